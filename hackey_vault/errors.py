@@ -1,0 +1,68 @@
+"""One exception for each thing a user can act on. The rest are Python's own."""
+
+import errno
+from collections.abc import Iterable
+
+
+class UsageError(ValueError):
+    """A request that cannot be right as written. Exit code 2."""
+
+
+class PolicyError(UsageError):
+    """A policy file that cannot be applied. Exit code 2."""
+
+
+class AccessDenied(PermissionError):
+    """No filter yields the key, or the caller is not the authority. Exit code 3."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.errno = errno.EACCES
+
+
+class IntegrityError(OSError):
+    """Stored data was altered, swapped, truncated or rolled back. Exit code 4."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.errno = errno.EIO
+
+
+class VaultError(OSError):
+    """The vault cannot be used at all. Never means that a file is absent."""
+
+
+class IdentityError(VaultError):
+    """An identity cannot be found, read or stored."""
+
+
+class UpgradeNeeded(VaultError):
+    """The data is authentic, but was written in a format this release does not know."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(what)
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}, which this release does not know; upgrade hackey-vault"
+
+
+class FileChanged(OSError):
+    """Someone replaced or removed a file while it was being read or rewritten."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(args or (errno.ESTALE, "Changed by another writer; try again")))
+
+
+def explain(error: BaseException) -> str:
+    """Word an exception for a person, without Python's "[Errno 2]"."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error) or type(error).__name__
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Return " (did you mean 'x'?)" if a known name is close to `name`, else nothing."""
+    from difflib import get_close_matches
+
+    matches = get_close_matches(name.lower(), list(known), n=1)
+    return f" (did you mean {matches[0]!r}?)" if matches else ""

@@ -1,0 +1,64 @@
+"""Every derived key, each under its own HKDF label, and the wrap for keys used once."""
+
+from enum import Enum
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from .errors import IntegrityError
+
+_SHA512 = hashes.SHA512()
+_SHA256 = hashes.SHA256()
+_ZERO_NONCE = bytes(12)
+
+
+class Label(bytes, Enum):
+    """What a key is for. docs/format.md gives the input and context of each."""
+
+    # From an identity's seed.
+    EXCHANGE_KEY = b"exchange key"
+    SIGNING_KEY = b"signing key"
+    AUTHORITY_SECRET = b"authority secret"
+    # From the authority's secret.
+    CLASS_SECRET = b"class secret"
+    CLASS_KEY = b"class key"
+    NAME_SECRET = b"name secret"
+    EXTRA_ROOT = b"extra root"
+    # From an X25519 shared secret.
+    CLASS_ROOT = b"class root"
+    PERSON_ROOT = b"person root"
+    # From the value that a filter hides.
+    CHECK = b"check"
+    CARRIER_WRAP = b"carrier wrap"
+    EPOCH_SECRET = b"epoch secret"
+    # From an epoch's secret.
+    FILE_WRAP = b"file wrap"
+    EPOCH_WRAP = b"epoch wrap"
+    NAME_WRAP = b"name wrap"
+    # From a class's name secret.
+    NAME_KEY = b"name key"
+
+
+def derive(secret: bytes, label: Label, context: bytes = b"", size: int = 32) -> bytes:
+    """HKDF-SHA-512. Each label has one fixed layout of context, so no two uses collide."""
+    return HKDF(_SHA512, size, None, b"hackey-vault/1 " + label + b"\0" + context).derive(secret)
+
+
+def wrap(one_time_key: bytes, secret: bytes) -> bytes:
+    """AES-256-GCM with a fixed nonce: the key must never wrap anything else."""
+    return AESGCM(one_time_key).encrypt(_ZERO_NONCE, secret, None)
+
+
+def unwrap(one_time_key: bytes, wrapped: bytes) -> bytes:
+    try:
+        return AESGCM(one_time_key).decrypt(_ZERO_NONCE, wrapped, None)
+    except InvalidTag:
+        raise IntegrityError("a wrapped key does not open") from None
+
+
+def sha256(data: bytes | memoryview) -> bytes:
+    digest = hashes.Hash(_SHA256)
+    digest.update(data)
+    return digest.finalize()

@@ -1,0 +1,113 @@
+"""Edits to a hierarchy, gathered before they are published as one manifest."""
+
+from collections.abc import Collection, Iterable
+
+from ..errors import UsageError
+from .hierarchy import Hierarchy, known_name, normal_name
+from .identity import normal_public_key
+
+_Edges = dict[str, Collection[str]]
+
+
+class Draft:
+    """Takes names as people type them. An edit that is already true changes nothing."""
+
+    def __init__(self, base: Hierarchy) -> None:
+        self.base = base
+        self.rotated: set[str] = set()
+        self.replace(base)
+
+    def replace(self, hierarchy: Hierarchy) -> None:
+        """Start over from another hierarchy, such as a policy's."""
+        self._under: _Edges = dict(hierarchy.under)
+        self._members: _Edges = dict(hierarchy.members)
+        self._people = dict(hierarchy.people)
+        self._editable: set[int] = set()
+
+    def finish(self) -> Hierarchy:
+        hierarchy = Hierarchy(self._under, self._members, self._people)
+        hierarchy.check()
+        return hierarchy
+
+    def add_class(self, name: str, under: Iterable[str] = (), over: Iterable[str] = ()) -> None:
+        name = normal_name(name, "class")
+        if name in self._under:
+            raise UsageError(f"class {name!r} exists; `hackey class link` changes its place")
+        if name in self.base.under:
+            raise UsageError(f"class {name!r} is removed by this change; add it again in another")
+        parents = [self._class(parent) for parent in under]
+        children = [self._class(child) for child in over]
+        self._under[name] = list(dict.fromkeys(parents))
+        self._members[name] = []
+        for child in children:
+            # The new class goes between: a direct link that it makes redundant is dropped.
+            links = self._edit(self._under, child)
+            for parent in parents:
+                links.pop(parent, None)
+            links[name] = None
+
+    def remove_class(self, name: str) -> None:
+        """Remove a class and keep the order through it: its children go under its parents."""
+        name = self._class(name)
+        parents = self._under.pop(name)
+        del self._members[name]
+        self.rotated.discard(name)
+        for child in [child for child, above in self._under.items() if name in above]:
+            links = self._edit(self._under, child)
+            del links[name]
+            links.update(dict.fromkeys(parents))
+
+    def link(self, parent: str, child: str) -> None:
+        self._edit(self._under, self._class(child))[self._class(parent)] = None
+
+    def unlink(self, parent: str, child: str) -> None:
+        parent, child = self._class(parent), self._class(child)
+        if parent not in self._under[child]:
+            raise UsageError(f"{child} is not directly under {parent}; see `hackey tree`")
+        del self._edit(self._under, child)[parent]
+
+    def add_member(self, person: str, class_name: str, key: str | None = None) -> None:
+        person, class_name = normal_name(person, "person"), self._class(class_name)
+        if key is not None:
+            key = normal_public_key(key)
+            if self._people.setdefault(person, key) != key:
+                raise UsageError(
+                    f"{person} already has another public key; "
+                    f"to replace it, run `hackey member rekey {person} --key KEY`"
+                )
+        elif person not in self._people:
+            raise UsageError(f"{person} is new to this vault; give their public key with --key")
+        self._edit(self._members, class_name)[person] = None
+
+    def remove_member(self, person: str, class_name: str | None = None) -> None:
+        """Take a person off one class, or with no class out of the vault altogether."""
+        person = known_name(person, "person", self._people)
+        if class_name is None:
+            del self._people[person]
+            classes = [name for name, members in self._members.items() if person in members]
+        else:
+            classes = [self._class(class_name)]
+            if person not in self._edit(self._members, classes[0]):
+                raise UsageError(
+                    f"{person} is not a member of {classes[0]}; see `hackey who {classes[0]}`"
+                )
+        for name in classes:
+            del self._edit(self._members, name)[person]
+
+    def replace_key(self, person: str, key: str) -> None:
+        self._people[known_name(person, "person", self._people)] = normal_public_key(key)
+
+    def rotate(self, class_name: str | None = None) -> None:
+        """Renew one class and all below it, or with no class the whole vault."""
+        self.rotated.update(self._under if class_name is None else [self._class(class_name)])
+
+    def _class(self, name: str) -> str:
+        return known_name(name, "class", self._under)
+
+    def _edit(self, edges: _Edges, name: str) -> dict[str, None]:
+        """Return `edges[name]` as an ordered set of our own, copied the first time only."""
+        entry = edges[name]
+        if not (isinstance(entry, dict) and id(entry) in self._editable):
+            entry = edges[name] = dict.fromkeys(entry)
+            self._editable.add(id(entry))
+        return entry

@@ -1,0 +1,127 @@
+"""The partial order of classes, and who belongs to each."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from .. import limits
+from ..errors import UsageError, suggest
+from .identity import refuse_secret
+
+_NAME = re.compile(r"\w[\w.@+-]{0,63}")
+
+Edges = Mapping[str, Collection[str]]
+
+
+def normal_name(text: str, kind: str) -> str:
+    """Return the one spelling of a class's, person's or identity's name."""
+    refuse_secret(text)
+    name = unicodedata.normalize("NFC", text.strip().lower())
+    if not _NAME.fullmatch(name):
+        raise UsageError(
+            f"{text[:80]!r} is not a valid {kind} name; use up to 64 letters, digits "
+            "and . _ @ + -, starting with a letter or digit"
+        )
+    return name
+
+
+def known_name(text: str, kind: str, known: Collection[str]) -> str:
+    name = normal_name(text, kind)
+    if name not in known:
+        raise UsageError(
+            f"there is no {kind} named {name!r}{suggest(name, known)}; `hackey tree` lists them"
+        )
+    return name
+
+
+def reachable(starts: Iterable[str], edges: Edges) -> set[str]:
+    """Return `starts` and everything that `edges` lead to from them."""
+    seen = set(starts)
+    pending = list(seen)
+    while pending:
+        for other in edges[pending.pop()]:
+            if other not in seen:
+                seen.add(other)
+                pending.append(other)
+    return seen
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    under: Edges = field(default_factory=dict)
+    """Every class, with the classes directly above it."""
+    members: Edges = field(default_factory=dict)
+    """Every class, with its members in the order of its carriers."""
+    people: Mapping[str, str] = field(default_factory=dict)
+    """Every person, with their public key."""
+
+    @cached_property
+    def over(self) -> Edges:
+        """Every class, with the classes directly below it."""
+        return _invert(self.under, self.under)
+
+    @cached_property
+    def classes_of(self) -> Edges:
+        """Every person, with the classes they are a member of."""
+        return _invert(self.members, self.people)
+
+    def at_or_above(self, *classes: str) -> set[str]:
+        return reachable(classes, self.under)
+
+    def at_or_below(self, *classes: str) -> set[str]:
+        return reachable(classes, self.over)
+
+    def opened_by(self, person: str) -> set[str]:
+        return self.at_or_below(*self.classes_of.get(person, ()))
+
+    def check(self) -> None:
+        """Refuse a cycle, a key that two people share, and anything past the limits."""
+        for what, count, limit in (
+            ("classes", len(self.under), limits.CLASSES),
+            ("people", len(self.people), limits.PEOPLE),
+            ("levels", self._depth(), limits.DEPTH),
+        ):
+            if count > limit:
+                raise UsageError(f"{count:,} {what} is past the limit of {limit:,}; split the vault")
+        owners: dict[str, str] = {}
+        for person, key in self.people.items():
+            if owners.setdefault(key, person) != person:
+                raise UsageError(
+                    f"{person} and {owners[key]} would have the same public key; "
+                    "each person makes their own with `hackey keygen`"
+                )
+
+    def _depth(self) -> int:
+        waiting = {name: len(parents) for name, parents in self.under.items()}
+        level = [name for name, count in waiting.items() if not count]
+        depth = 0
+        while level:
+            depth += 1
+            children = [child for name in level for child in self.over[name]]
+            level = []
+            for child in children:
+                waiting[child] -= 1
+                if not waiting[child]:
+                    level.append(child)
+        if stuck := {name for name, count in waiting.items() if count}:
+            raise UsageError(f"classes cannot form a cycle: {self._cycle(stuck)}; drop one link")
+        return depth
+
+    def _cycle(self, stuck: set[str]) -> str:
+        """Each stuck class has a stuck parent, so walking upwards must come round."""
+        trail: dict[str, int] = {}
+        name = min(stuck)
+        while name not in trail:
+            trail[name] = len(trail)
+            name = min(stuck.intersection(self.under[name]))
+        return " over ".join([name, *reversed(list(trail)[trail[name] :])])
+
+
+def _invert(edges: Edges, targets: Iterable[str]) -> Edges:
+    inverse: dict[str, list[str]] = {name: [] for name in targets}
+    for name, others in edges.items():
+        for other in others:
+            inverse[other].append(name)
+    return inverse

@@ -1,0 +1,97 @@
+"""A secure filter as it stands in a manifest, with its roots hashed under a salt of its own.
+
+    salt 16 | check 16 | shift 1 | degree 1 | wrapped size 1 | degree x 66 | wrapped
+
+A class's first filter hides its key K and wraps nothing. Every other filter is a carrier: it
+hides a fresh value, which unwraps the secret. `context` is the vault's id and the class's id.
+"""
+
+import os
+import struct
+from collections.abc import Iterable, Sequence
+from hmac import compare_digest
+from typing import NamedTuple, Self
+
+from ..filters.secure import ELEMENT_SIZE, MAX_DEGREE, VALUE_SIZE, P, SecureFilter
+from ..kdf import Label, derive, unwrap, wrap
+
+SALT_SIZE = 16
+READERS_PER_FILTER = MAX_DEGREE - 1
+_HEAD = struct.Struct(">16s16sBBB")
+
+
+class RootSource(NamedTuple):
+    """What one reader hashes into a root: a shared secret, or the authority's own."""
+
+    label: Label
+    secret: bytes
+
+    def root(self, context: bytes, salt: bytes) -> int:
+        # 768 bits reduced to 521 leave a bias of 2^-247.
+        return int.from_bytes(derive(self.secret, self.label, context + salt, 96)) % P
+
+
+class PublishedFilter(NamedTuple):
+    salt: bytes
+    check: bytes
+    shift: int
+    packed_coefficients: bytes
+    """Constant term first, without the leading 1."""
+    wrapped: bytes
+
+    @classmethod
+    def hide(cls, value: bytes, readers: Sequence[RootSource], context: bytes, salt: bytes) -> Self:
+        """Hide a value that was never hidden before. `readers` includes the authority."""
+        shift = 1 + int.from_bytes(os.urandom(8)) % VALUE_SIZE
+        roots = [reader.root(context, salt) for reader in readers]
+        coefficients = SecureFilter.hide(value, roots, shift).coefficients
+        packed = b"".join([number.to_bytes(ELEMENT_SIZE) for number in coefficients[:-1]])
+        return cls(salt, derive(value, Label.CHECK, context + salt, 16), shift, packed, b"")
+
+    @classmethod
+    def carry(cls, secret: bytes, readers: Sequence[RootSource], context: bytes) -> Self:
+        value, salt = os.urandom(VALUE_SIZE), os.urandom(SALT_SIZE)
+        wrapped = wrap(derive(value, Label.CARRIER_WRAP, context + salt), secret)
+        return cls.hide(value, readers, context, salt)._replace(wrapped=wrapped)
+
+    def secure_filter(self) -> SecureFilter:
+        packed = self.packed_coefficients
+        starts = range(0, len(packed), ELEMENT_SIZE)
+        coefficients = [int.from_bytes(packed[at : at + ELEMENT_SIZE]) for at in starts]
+        return SecureFilter(self.shift, [*coefficients, 1])
+
+    def accepts(self, value: bytes, context: bytes) -> bool:
+        """Whether `value` is the one that this filter hides."""
+        return compare_digest(derive(value, Label.CHECK, context + self.salt, 16), self.check)
+
+    def open(self, reader: RootSource, context: bytes) -> bytes | None:
+        """Evaluate at the reader's root. Return the secret, or None if that was no root."""
+        value = self.secure_filter().value_at(reader.root(context, self.salt))
+        if not self.accepts(value, context):
+            return None
+        if not self.wrapped:
+            return value
+        return unwrap(derive(value, Label.CARRIER_WRAP, context + self.salt), self.wrapped)
+
+    def encode(self) -> bytes:
+        degree = len(self.packed_coefficients) // ELEMENT_SIZE
+        head = _HEAD.pack(self.salt, self.check, self.shift, degree, len(self.wrapped))
+        return head + self.packed_coefficients + self.wrapped
+
+    @classmethod
+    def decode(cls, data: bytes, start: int) -> tuple[Self, int]:
+        """Return the filter at `start`, and where it ends."""
+        salt, check, shift, degree, wrapped_size = _HEAD.unpack_from(data, start)
+        start += _HEAD.size
+        middle = start + degree * ELEMENT_SIZE
+        end = middle + wrapped_size
+        if not 2 <= degree <= MAX_DEGREE or end > len(data):
+            raise ValueError("malformed filter")
+        return cls(salt, check, shift, data[start:middle], data[middle:end]), end
+
+
+def open_any(filters: Iterable[PublishedFilter], reader: RootSource, context: bytes) -> bytes | None:
+    for published in filters:
+        if (secret := published.open(reader, context)) is not None:
+            return secret
+    return None

@@ -1,0 +1,66 @@
+"""Everything that a manifest publishes about one class's keys.
+
+    id 16 | secret salt 16 | P 32 | created 4 | renewed 8 | wrapped name secret 48 |
+    key filter count 4 | member carrier count 4 | key filters | member carriers | past epochs
+
+Each past epoch, oldest first, is:  ended 4 | its secret, wrapped by the next epoch's 48
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+from .published import PublishedFilter
+
+_HEAD = struct.Struct(">16s16s32sIQ48sII")
+PAST_EPOCH = struct.Struct(">I48s")
+
+
+class ClassRecord(NamedTuple):
+    id: bytes
+    secret_salt: bytes
+    """With the authority's secret, gives the class's secret n."""
+    public: bytes
+    """P, the X25519 public key of n."""
+    created: int
+    """The number of the manifest that added the class."""
+    renewed: int
+    """When n was last renewed, in seconds since 1970."""
+    wrapped_name_secret: bytes
+    key_filters: Sequence[PublishedFilter]
+    """Give K to this class and each class above it."""
+    member_carriers: Sequence[PublishedFilter]
+    """Give n to the members."""
+    past_epochs: bytes
+
+    @property
+    def epoch(self) -> int:
+        return 1 + len(self.past_epochs) // PAST_EPOCH.size
+
+    @property
+    def epoch_salt(self) -> bytes:
+        return self.key_filters[0].salt
+
+    def past_epoch(self, epoch: int) -> tuple[int, bytes]:
+        """Return the number of the manifest that ended an epoch, and its wrapped secret."""
+        ended, wrapped = PAST_EPOCH.unpack_from(self.past_epochs, (epoch - 1) * PAST_EPOCH.size)
+        return ended, wrapped
+
+    def encode(self) -> bytes:
+        head = _HEAD.pack(*self[:6], len(self.key_filters), len(self.member_carriers))
+        filters = [each.encode() for each in (*self.key_filters, *self.member_carriers)]
+        return b"".join([head, *filters, self.past_epochs])
+
+    @classmethod
+    def decode(cls, data: bytes) -> Self:
+        class_id, salt, public, created, renewed, names, keys, carriers = _HEAD.unpack_from(data)
+        filters, at = [], _HEAD.size
+        for _ in range(keys + carriers):
+            published, at = PublishedFilter.decode(data, at)
+            filters.append(published)
+        if not keys or (len(data) - at) % PAST_EPOCH.size:
+            raise ValueError("malformed class record")
+        return cls(
+            class_id, salt, public, created, renewed, names,
+            filters[:keys], filters[keys:], data[at:],
+        )  # fmt: skip

@@ -1,0 +1,120 @@
+"""What going from one hierarchy to the next requires: which secrets, and who is affected.
+
+Every change is judged by the difference it makes, so a batch or a whole policy needs no rules
+of its own.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from .hierarchy import Hierarchy
+from .history import Access, Event, old_key_of
+
+
+@dataclass
+class Rotation:
+    events: list[Event] = field(default_factory=list)
+    new_secret: set[str] = field(default_factory=set)
+    """Classes that get a new n, and so new carriers for all their members."""
+    new_key: set[str] = field(default_factory=set)
+    """Classes that get a new K, and so a new epoch and new filters."""
+    gained: list[Access] = field(default_factory=list)
+    lost: list[Access] = field(default_factory=list)
+
+
+def plan_rotation(old: Hierarchy, new: Hierarchy, rotated: Collection[str] = ()) -> Rotation:
+    rotation = Rotation()
+    reach_changed = _compare_order(old, new, rotation)
+    rekeyed = _compare_people(old, new, rotation)
+    affected = rekeyed | _compare_members(old, new, rekeyed, rotation)
+    for name in reach_changed:
+        affected.update(old.members.get(name, ()), new.members.get(name, ()))
+    _compare_access(old, new, affected, rekeyed, rotation)
+    rotation.events += [Event("rotate", name) for name in sorted(rotated)]
+    rotation.new_secret.update(rotated)
+    # A new n is a new root in every filter at or below its class.
+    rotation.new_key |= new.at_or_below(*rotation.new_secret)
+    return rotation
+
+
+def _compare_order(old: Hierarchy, new: Hierarchy, rotation: Rotation) -> set[str]:
+    """Return the classes that now open more, or less, than they did."""
+    added = sorted(new.under.keys() - old.under.keys())
+    removed = sorted(old.under.keys() - new.under.keys())
+    rotation.events += [Event("add class", name) for name in added]
+    rotation.events += [Event("remove class", name) for name in removed]
+    rotation.new_secret.update(added)
+
+    relinked = list(added)
+    for child, parents in new.under.items():
+        before = old.under.get(child, ())
+        if parents is not before and (links := set(parents).symmetric_difference(before)):
+            relinked.append(child)
+            rotation.events += [
+                Event("link" if parent in parents else "unlink", parent, child)
+                for parent in sorted(links)
+            ]
+
+    reach_changed = old.at_or_above(*removed) | new.at_or_above(*added)
+    for name in new.at_or_below(*relinked).difference(added):
+        was, now = old.at_or_above(name), new.at_or_above(name)
+        if was != now:
+            rotation.new_key.add(name)
+            reach_changed |= was ^ now
+            # Or someone who joins later could open the lost class through an old manifest.
+            rotation.new_secret.update(above for above in was - now if above in new.under)
+    return reach_changed
+
+
+def _compare_people(old: Hierarchy, new: Hierarchy, rotation: Rotation) -> set[str]:
+    """Return the people whose key was replaced."""
+    rekeyed = set()
+    for person, key in old.people.items():
+        if person not in new.people:
+            rotation.events.append(Event("remove person", person, key))
+        elif new.people[person] != key:
+            rotation.events.append(Event("replace key", person, key))
+            rekeyed.add(person)
+    rotation.events += [Event("add person", name) for name in new.people if name not in old.people]
+    return rekeyed
+
+
+def _compare_members(
+    old: Hierarchy, new: Hierarchy, rekeyed: set[str], rotation: Rotation
+) -> set[str]:
+    """Return the people who joined or left a class."""
+    moved: set[str] = set()
+    for name in {**old.members, **new.members}:
+        before, after = old.members.get(name, ()), new.members.get(name, ())
+        if before is after and not rekeyed:
+            continue
+        joined, left = set(after).difference(before), set(before).difference(after)
+        rotation.events += [Event("remove member", person, name) for person in sorted(left)]
+        rotation.events += [Event("add member", person, name) for person in sorted(joined)]
+        moved |= joined | left
+        if joined:
+            rotation.new_key.add(name)
+        if name in new.members and (left or not rekeyed.isdisjoint(before)):
+            rotation.new_secret.add(name)
+    return moved
+
+
+def _compare_access(
+    old: Hierarchy, new: Hierarchy, people: set[str], rekeyed: set[str], rotation: Rotation
+) -> None:
+    # People with the same memberships share one walk of the order and one entry.
+    groups: dict[tuple[frozenset[str], frozenset[str]], list[str]] = defaultdict(list)
+    for person in sorted(people):
+        before = frozenset(old.classes_of.get(person, ()))
+        after = frozenset(new.classes_of.get(person, ()))
+        if person in rekeyed:
+            groups[before, frozenset()].append(old_key_of(person))
+            before = frozenset()
+        groups[before, after].append(person)
+    for (before, after), group in groups.items():
+        was, now = old.at_or_below(*before), new.at_or_below(*after)
+        if now - was:
+            rotation.gained.append(Access(group, sorted(now - was)))
+        if was - now:
+            rotation.lost.append(Access(group, sorted(was - now)))

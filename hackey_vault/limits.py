@@ -1,0 +1,14 @@
+"""Bounds on input, each checked before the input is loaded or worked on."""
+
+MIB = 1 << 20
+
+MANIFEST_SIZE = 512 * MIB
+POLICY_SIZE = 64 * MIB
+IDENTITY_FILE_SIZE = 4096
+CLASSES = 200_000
+PEOPLE = 200_000
+DEPTH = 2_000
+NAME_SIZE = 255
+SYMLINK_SIZE = 4096
+PASSPHRASE_MEMORY = 1024 * MIB
+PASSPHRASE_PASSES = 16
