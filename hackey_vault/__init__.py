@@ -1,0 +1,59 @@
+"""An encrypted file store with hierarchical access. The names below are the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from .errors import (
+    AccessDenied,
+    FileChanged,
+    IdentityError,
+    IntegrityError,
+    PolicyError,
+    UpgradeNeeded,
+    UsageError,
+    VaultError,
+)
+
+if TYPE_CHECKING:
+    from .authority import Authority, Change, Report
+    from .filesystem import FileStatus, HackeyFileSystem
+    from .keys.loans import borrow, give_back
+    from .settings import generate_identity
+
+__all__ = [
+    "AccessDenied",
+    "Authority",
+    "Change",
+    "FileChanged",
+    "FileStatus",
+    "HackeyFileSystem",
+    "IdentityError",
+    "IntegrityError",
+    "PolicyError",
+    "Report",
+    "UpgradeNeeded",
+    "UsageError",
+    "VaultError",
+    "borrow",
+    "generate_identity",
+    "give_back",
+]
+
+# Imported on first use, so that each command loads only what it needs.
+_HOMES = {
+    "Authority": ".authority",
+    "Change": ".authority",
+    "Report": ".authority",
+    "FileStatus": ".filesystem",
+    "HackeyFileSystem": ".filesystem",
+    "borrow": ".keys.loans",
+    "give_back": ".keys.loans",
+    "generate_identity": ".settings",
+}
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(_HOMES[name], __name__), name)

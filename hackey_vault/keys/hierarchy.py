@@ -84,7 +84,9 @@ class Hierarchy:
             ("levels", self._depth(), limits.DEPTH),
         ):
             if count > limit:
-                raise UsageError(f"{count:,} {what} is past the limit of {limit:,}; split the vault")
+                raise UsageError(
+                    f"{count:,} {what} is past the limit of {limit:,}; split the vault"
+                )
         owners: dict[str, str] = {}
         for person, key in self.people.items():
             if owners.setdefault(key, person) != person:

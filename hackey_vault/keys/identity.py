@@ -15,7 +15,7 @@ from ..kdf import Label, derive, sha256
 PUBLIC_PREFIX = "hackey1"
 SECRET_PREFIX = "hackey-secret-1"
 LOCKED_PREFIX = "hackey-locked-1"
-SECRET_TEXT = re.compile("hackey-(?:secret|locked)-[0-9a-z]+", re.IGNORECASE)
+SECRET_TEXT = re.compile("hackey-(?:secret|locked)-1[0-9a-z]{16}", re.IGNORECASE)
 _CHECKSUM_SIZE = 4
 _SEED_SIZE = 32
 

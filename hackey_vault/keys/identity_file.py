@@ -19,7 +19,9 @@ _COST = (64 * 1024, 3, 4)  # RFC 9106's choice where memory is limited
 def write(path: str, identity: Identity, passphrase: str | None = None) -> None:
     """Create the file with mode 0600 and flush it. An existing file is never replaced."""
     line = identity.secret_text() if passphrase is None else _lock(identity, passphrase)
-    text = f"# Hackey Vault identity. Keep it secret.\n# public key: {identity.public_key}\n{line}\n"
+    text = (
+        f"# Hackey Vault identity. Keep it secret.\n# public key: {identity.public_key}\n{line}\n"
+    )
     try:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
     except FileExistsError:

@@ -31,7 +31,9 @@ def _os_keyring() -> Iterator[KeyringBackend]:
     except (IdentityError, UsageError):
         raise
     except Exception as error:  # each back end raises its own kinds
-        raise IdentityError(f"the OS keyring failed ({error}); unlock it, or {_USE_A_FILE}") from None
+        raise IdentityError(
+            f"the OS keyring failed ({error}); unlock it, or {_USE_A_FILE}"
+        ) from None
     raise IdentityError(f"this machine has no OS keyring; {_USE_A_FILE}")
 
 

@@ -47,7 +47,10 @@ def issue(
         if members[name] is not (before := old.hierarchy.members[name]):
             # Those who stay keep their places, and with them their carriers.
             now = set(members[name])
-            members[name] = {**{p: None for p in before if p in now}, **dict.fromkeys(members[name])}
+            members[name] = {
+                **{p: None for p in before if p in now},
+                **dict.fromkeys(members[name]),
+            }
     hierarchy = replace(hierarchy, members=members)
     _check_size(hierarchy, rotation)
     records = _Issuer(authority, old, hierarchy, entry).records(rotation, adopted)

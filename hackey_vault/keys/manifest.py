@@ -102,8 +102,8 @@ class Manifest:
             for name in hierarchy.under
         ]
         skipped = bytes(_DIGEST_SIZE * (entry.number - self.number - 1))
-        ancestors = [self._ancestors, self.digest, skipped]
-        history = [self._history, entry.encode()]
+        ancestors: list[Buffer] = [self._ancestors, self.digest, skipped]
+        history: list[Buffer] = [self._history, entry.encode()]
         return _sign(authority, self.vault_id, entry.number, hierarchy, records, ancestors, history)
 
 

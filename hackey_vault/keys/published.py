@@ -90,7 +90,9 @@ class PublishedFilter(NamedTuple):
         return cls(salt, check, shift, data[start:middle], data[middle:end]), end
 
 
-def open_any(filters: Iterable[PublishedFilter], reader: RootSource, context: bytes) -> bytes | None:
+def open_any(
+    filters: Iterable[PublishedFilter], reader: RootSource, context: bytes
+) -> bytes | None:
     for published in filters:
         if (secret := published.open(reader, context)) is not None:
             return secret

@@ -99,7 +99,9 @@ class Keychain(Secret):
         for reader in readers:
             if key := open_any(record.key_filters, reader, context):
                 authority = self._identity if self.is_authority else None
-                return ClassKeys(context, record, epoch_secret(key, context, record.epoch), authority)
+                return ClassKeys(
+                    context, record, epoch_secret(key, context, record.epoch), authority
+                )
         raise AccessDenied(
             f"no filter of class {class_name!r} yields its key to "
             f"{self.person or 'this identity, which the vault does not list'}; "

@@ -1,0 +1,106 @@
+"""The `hackey` command. Each module here parses, calls and prints, and has a `register(app)`."""
+
+import os
+import signal
+import sys
+from collections.abc import Callable
+from importlib import import_module
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from ..errors import UsageError
+from ..keys.identity import refuse_secret
+from .output import exit_code, prepare_streams, report_error
+
+PLUGIN_GROUP = "hackey_vault.commands"
+# Only the module of the command being run is imported, which keeps start-up short.
+_COMMANDS = {
+    "identities": ("keygen", "key"),
+    "transfer": ("put", "get"),
+    "files": ("ls", "cat", "mkdir", "mv", "rm"),
+    "overview": ("tree", "who", "log"),
+    "setup": ("init", "trust"),
+    "admin": ("class", "member", "rotate"),
+    "policy": ("apply", "export", "watch"),
+    "upkeep": ("status", "reencrypt"),
+    "repair": ("check", "salvage", "recover"),
+    "paper": ("paper",),
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"hackey {version('hackey-vault')}")
+        raise typer.Exit
+
+
+_VERSION = typer.Option(
+    "--version", is_eager=True, callback=_print_version, help="Show the version."
+)
+
+
+def _root(version: Annotated[bool, _VERSION] = False) -> None:
+    """An encrypted file store whose folders follow a hierarchy of classes.
+
+    \b
+    Examples:
+      hackey keygen alice
+      hackey put -r reports eng/reports --vault /srv/vault
+      hackey cat eng/reports/q3.txt --vault /srv/vault
+
+    Exit codes: 2 wrong usage, 3 no clearance, 4 altered data, 1 anything else.
+    """
+
+
+def build_app(command: str | None = None) -> typer.Typer:
+    app = typer.Typer(
+        name="hackey",
+        no_args_is_help=True,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(_root)
+    wanted = [module for module, commands in _COMMANDS.items() if command in commands]
+    for module in wanted or _COMMANDS:
+        import_module(f".{module}", __name__).register(app)
+    if not wanted:
+        from importlib.metadata import entry_points
+
+        for entry_point in entry_points(group=PLUGIN_GROUP):
+            register: Callable[[typer.Typer], None] = entry_point.load()
+            register(app)
+    return app
+
+
+def _terminate(number: int, _: FrameType | None) -> None:
+    """Unwind, so that unfinished writes are cleared away."""
+    raise SystemExit(128 + number)
+
+
+def main() -> None:
+    prepare_streams()
+    signal.signal(signal.SIGTERM, _terminate)
+    try:
+        for argument in sys.argv[1:]:
+            refuse_secret(argument)  # or a usage error might echo it
+        try:
+            build_app(sys.argv[1] if sys.argv[1:] else None)(prog_name="hackey")
+        finally:
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except Exception as error:
+        if os.environ.get("HACKEY_DEBUG"):
+            raise
+        if not isinstance(error, OSError | UsageError):
+            error = OSError(f"{type(error).__name__}: {error} (HACKEY_DEBUG=1 shows where)")
+        report_error(error)
+        sys.exit(exit_code(error))

@@ -1,0 +1,228 @@
+"""class, member and rotate."""
+
+from typing import Annotated
+
+import typer
+
+from ..authority import Change, Report, publish, require_authority
+from ..errors import UsageError
+from ..filesystem import paths
+from ..keys.hierarchy import known_name
+from ..settings import Settings
+from ..store import moves
+from ..store.listing import Role
+from ..vault import Vault
+from .options import DryRun, Json, Yes, with_settings
+from .output import confirm, count, note, say, say_json
+
+Class = Annotated[str, typer.Argument(metavar="CLASS")]
+MaybeClass = Annotated[str | None, typer.Argument(metavar="[CLASS]")]
+Parent = Annotated[str, typer.Argument(metavar="PARENT")]
+Child = Annotated[str, typer.Argument(metavar="CHILD")]
+Person = Annotated[str, typer.Argument(metavar="PERSON")]
+_KEY = typer.Option("--key", metavar="PUBLIC", help="The line that `hackey key show` gave them.")
+
+
+def show_report(report: Report, dry_run: bool, as_json: bool) -> None:
+    if as_json:
+        say_json(
+            {
+                "manifest": report.manifest,
+                "changes": report.changes,
+                "rotated": report.rotated,
+                "gained": [access._asdict() for access in report.gained],
+                "lost": [access._asdict() for access in report.lost],
+            }
+        )
+        return
+    say(*str(report).splitlines())
+    if dry_run:
+        note("Dry run: nothing was changed.")
+    elif report.lost and report.rotated:
+        note("Keys they saved still open older files, until you run `hackey reencrypt`.")
+
+
+def _change(settings: Settings) -> Change:
+    return Change(Vault(settings))
+
+
+def _commit(change: Change, dry_run: bool, as_json: bool) -> None:
+    show_report(change.commit(dry_run=dry_run), dry_run, as_json)
+
+
+@with_settings
+def class_add(
+    settings: Settings,
+    name: Annotated[str, typer.Argument(metavar="NAME")],
+    under: Annotated[
+        list[str] | None, typer.Option("--under", metavar="CLASS", help="A class above it.")
+    ] = None,
+    over: Annotated[
+        list[str] | None, typer.Option("--over", metavar="CLASS", help="A class below it.")
+    ] = None,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Add a class, and with it a folder.
+
+    \b
+    Examples:
+      hackey class add audit --under eng --under finance
+      hackey class add leads --under board --over eng
+    """
+    _commit(_change(settings).add_class(name, under=under or (), over=over or ()), dry_run, as_json)
+
+
+@with_settings
+def class_remove(
+    settings: Settings,
+    name: Class,
+    move_to: Annotated[
+        str | None,
+        typer.Option("--move-to", metavar="CLASS[/PATH]", help="First move its files there."),
+    ] = None,
+    delete_files: Annotated[
+        bool, typer.Option("--delete-files", help="First delete its files for good.")
+    ] = False,
+    yes: Yes = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Remove a class. Its children go under its parents.
+
+    With --move-to CLASS its files go into a folder there that is named after it.
+
+    Example: hackey class remove interns --move-to eng/archive
+    """
+    if move_to and delete_files:
+        raise UsageError("choose one of --move-to and --delete-files")
+    vault = Vault(settings)
+    require_authority(vault, vault.manifest())
+    name = known_name(name, "class", vault.manifest().hierarchy.under)
+    source = paths.for_writing(vault, name)
+    files = sum(node.role is Role.FILE for node in source.folder.scan((), deep=True))
+    if move_to:
+        target = paths.for_writing(vault, move_to)
+        target = target if target.path else target.child(name)
+        note(f"{'Would move' if dry_run else 'Moving'} {count(files, 'file')} to {target}.")
+        if not dry_run and (files or moves.unfinished_move(source)):
+            moves.move(source, target)
+    elif delete_files and dry_run:
+        note(f"Would delete {count(files, 'file')}.")
+    elif delete_files and files:
+        confirm(f"Delete the {count(files, 'file')} of class {name} for good?", yes)
+        source.folder.remove_tree(())
+    if dry_run and (move_to or delete_files):
+        report = publish(
+            vault, lambda draft, _: draft.remove_class(name), dry_run=True, emptied=[name]
+        )
+        show_report(report, dry_run, as_json)
+    else:
+        _commit(Change(vault).remove_class(name), dry_run, as_json)
+
+
+@with_settings
+def class_link(
+    settings: Settings, parent: Parent, child: Child, dry_run: DryRun = False, as_json: Json = False
+) -> None:
+    """Put CHILD under PARENT.
+
+    Example: hackey class link finance audit
+    """
+    _commit(_change(settings).link(parent, child), dry_run, as_json)
+
+
+@with_settings
+def class_unlink(
+    settings: Settings, parent: Parent, child: Child, dry_run: DryRun = False, as_json: Json = False
+) -> None:
+    """Take CHILD from under PARENT.
+
+    Example: hackey class unlink finance audit --dry-run
+    """
+    _commit(_change(settings).unlink(parent, child), dry_run, as_json)
+
+
+@with_settings
+def member_add(
+    settings: Settings,
+    person: Person,
+    class_name: Class,
+    key: Annotated[str | None, _KEY] = None,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Add a person to a class. The first time, give their --key.
+
+    Example: hackey member add bob eng --key "$(cat bob.pub)"
+    """
+    _commit(_change(settings).add_member(person, class_name, key=key), dry_run, as_json)
+
+
+@with_settings
+def member_remove(
+    settings: Settings,
+    person: Person,
+    class_name: MaybeClass = None,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Take a person off a class, or out of the vault.
+
+    \b
+    Examples:
+      hackey member remove bob eng
+      hackey member remove bob
+    """
+    _commit(_change(settings).remove_member(person, class_name), dry_run, as_json)
+
+
+@with_settings
+def member_rekey(
+    settings: Settings,
+    person: Person,
+    key: Annotated[str, _KEY],
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Replace a person's lost or stolen key.
+
+    Example: hackey member rekey bob --key "$(cat bob-new.pub)"
+    """
+    _commit(_change(settings).replace_key(person, key), dry_run, as_json)
+
+
+@with_settings
+def rotate(
+    settings: Settings,
+    class_name: MaybeClass = None,
+    everything: Annotated[bool, typer.Option("--all", help="Rotate every class.")] = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Give a class, and all below it, new keys.
+
+    \b
+    Examples:
+      hackey rotate eng
+      hackey rotate --all
+    """
+    if everything == (class_name is not None):
+        raise UsageError("name one class, or pass --all")
+    _commit(_change(settings).rotate(class_name), dry_run, as_json)
+
+
+def register(app: typer.Typer) -> None:
+    for name, about, commands in (
+        (
+            "class",
+            "Add, remove and link classes.",
+            (class_add, class_remove, class_link, class_unlink),
+        ),
+        ("member", "Add and remove people.", (member_add, member_remove, member_rekey)),
+    ):
+        group = typer.Typer(help=about, no_args_is_help=True)
+        for command in commands:
+            group.command(command.__name__.removeprefix(f"{name}_"))(command)
+        app.add_typer(group, name=name)
+    app.command()(rotate)

@@ -1,0 +1,122 @@
+"""keygen and key."""
+
+from typing import Annotated
+
+import typer
+
+from ..errors import UsageError
+from ..keys import identity_file
+from ..keys.hierarchy import normal_name
+from ..keys.identity import Identity
+from ..settings import generate_identity, identity_reference, load_identity
+from .options import As, Json, KeyFile, Yes
+from .output import confirm, note, say, say_json
+
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The identity's name in the OS keyring.")]
+Protect = Annotated[
+    bool, typer.Option("--passphrase", help="Protect the file. [env: HACKEY_PASSPHRASE, else asks]")
+]
+
+
+def keygen(
+    name: Name,
+    file: Annotated[
+        str | None, typer.Option("--file", metavar="FILE", help="Use this file, not the keyring.")
+    ] = None,
+    protect: Protect = False,
+) -> None:
+    """Make an identity and print its public key.
+
+    \b
+    Examples:
+      hackey keygen alice
+      hackey keygen alice --file ~/alice.key --passphrase
+    """
+    name = normal_name(name, "identity")
+    if protect and not file:
+        raise UsageError("--passphrase protects an identity file; add --file FILE")
+    public_key = generate_identity(name, file=file, passphrase=_new_passphrase(protect))
+    note(f"Made identity {name} in {file or 'the OS keyring'}. Give the authority its public key:")
+    say(public_key)
+
+
+def show(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The same as --as.")] = None,
+    identity: As = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Print your public key.
+
+    Example: hackey key show alice
+    """
+    say(_load(name or identity, key_file).public_key)
+
+
+def list_(as_json: Json = False) -> None:
+    """List the identities in the OS keyring.
+
+    Example: hackey key list
+    """
+    from ..keys import identity_keyring
+
+    keys = {name: identity_keyring.read(name).public_key for name in identity_keyring.names()}
+    if as_json:
+        say_json([{"name": name, "public_key": key} for name, key in keys.items()])
+    else:
+        say(*(f"{name}  {key}" for name, key in keys.items()))
+
+
+def export(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="The identity file to create.")],
+    protect: Protect = False,
+    identity: As = None,
+    key_file: KeyFile = None,
+) -> None:
+    """Copy an identity into a new file, as a backup.
+
+    Example: hackey key export /media/usb/authority.key --as authority --passphrase
+    """
+    identity_file.write(file, _load(identity, key_file), _new_passphrase(protect))
+    note(f"Wrote {file}. Whoever holds it can act as you.")
+
+
+def import_(
+    name: Name, file: Annotated[str, typer.Argument(metavar="FILE", help="An identity file.")]
+) -> None:
+    """Copy an identity file into the OS keyring.
+
+    Example: hackey key import authority /media/usb/authority.key
+    """
+    from ..keys import identity_keyring
+
+    identity = identity_file.read(file)
+    identity_keyring.write(name, identity)
+    say(identity.public_key)
+
+
+def delete(name: Name, yes: Yes = False) -> None:
+    """Delete an identity from the OS keyring.
+
+    Example: hackey key delete alice --yes
+    """
+    from ..keys import identity_keyring
+
+    identity_keyring.read(name)
+    confirm(f"Delete identity {name}? Only an exported copy can bring it back.", yes)
+    identity_keyring.delete(name)
+
+
+def _load(name: str | None, key_file: str | None) -> Identity:
+    return load_identity(*identity_reference(name, key_file))
+
+
+def _new_passphrase(wanted: bool) -> str | None:
+    return identity_file.ask_passphrase("New passphrase", confirm=True) if wanted else None
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(keygen)
+    key = typer.Typer(help="Show, back up and restore identities.", no_args_is_help=True)
+    for command in (show, list_, export, import_, delete):
+        key.command(command.__name__.rstrip("_"))(command)
+    app.add_typer(key, name="key")

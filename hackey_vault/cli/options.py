@@ -1,0 +1,64 @@
+"""The options that many commands share. Plugins use these too."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ..settings import Settings
+
+if TYPE_CHECKING:
+    from ..filesystem import HackeyFileSystem
+
+
+def _text(flag: str, metavar: str, help: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=help)
+
+
+As = Annotated[
+    str | None, _text("--as", "NAME", "Your identity in the OS keyring. [env: HACKEY_IDENTITY]")
+]
+KeyFile = Annotated[
+    str | None, _text("--key-file", "FILE", "Your identity file. [env: HACKEY_KEY_FILE]")
+]
+_VAULT_OPTIONS = {
+    "vault": Annotated[
+        str | None, _text("--vault", "STORE", "Path or URL of the vault. [env: HACKEY_VAULT]")
+    ],
+    "identity": As,
+    "key_file": KeyFile,
+    "trust": Annotated[
+        str | None, _text("--trust", "FINGERPRINT", "The authority to expect. [env: HACKEY_TRUST]")
+    ],
+}
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")]
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would change, and stop.")]
+Recursive = Annotated[bool, typer.Option("--recursive", "-r", "-R", help="Take folders whole.")]
+
+
+def with_settings(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --vault, --as, --key-file and --trust, which reach a command as its first argument."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        command(Settings.resolve(*(arguments.pop(name) for name in _VAULT_OPTIONS)), **arguments)
+
+    own = list(inspect.signature(command).parameters.values())[1:]
+    shared = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in _VAULT_OPTIONS.items()
+    ]
+    run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
+    return run
+
+
+def filesystem(settings: Settings) -> "HackeyFileSystem":
+    from ..filesystem import HackeyFileSystem
+    from ..filesystem.options import as_options
+
+    return HackeyFileSystem(**as_options(settings))

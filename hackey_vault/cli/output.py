@@ -1,0 +1,102 @@
+"""Printing. Names come from other people, so nothing in them may act on the terminal."""
+
+import io
+import json
+import logging
+import sys
+from datetime import datetime
+
+import typer
+
+from ..errors import AccessDenied, IntegrityError, UsageError, VaultError, explain
+
+_JOINERS = "\u200c\u200d"  # parts of ordinary words and emoji
+
+
+def printable(text: str) -> str:
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in _JOINERS else _escape(c) for c in text)
+
+
+def _escape(character: str) -> str:
+    if "\udc80" <= character <= "\udcff":  # a byte that is not UTF-8
+        return f"\\x{ord(character) & 0xFF:02x}"
+    return character.encode("unicode_escape").decode()
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        print(printable(line))
+
+
+def note(*lines: str) -> None:
+    """For the person, not for a pipe."""
+    for line in lines:
+        print(printable(line), file=sys.stderr)
+
+
+def say_json(value: object) -> None:
+    print(json.dumps(value, indent=2))
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def local_time(seconds: float) -> str:
+    try:
+        return datetime.fromtimestamp(seconds).strftime("%Y-%m-%d %H:%M")
+    except (ValueError, OverflowError, OSError):
+        return "?"
+
+
+def report_error(error: BaseException) -> None:
+    note(f"hackey: {explain(error)}")
+
+
+def exit_code(error: BaseException) -> int:
+    for kind, code in ((UsageError, 2), (AccessDenied, 3), (IntegrityError, 4)):
+        if isinstance(error, kind):
+            return code
+    return 1
+
+
+def confirm(question: str, yes: bool) -> None:
+    """Go on only with --yes, or a yes at the terminal."""
+    if yes:
+        return
+    if not (sys.stdin and sys.stdin.isatty()):
+        raise UsageError(f"{question} There is no terminal to ask on; pass --yes to go ahead")
+    typer.confirm(printable(question), abort=True, err=True)
+
+
+class Failures:
+    """Reports each failure of a job that carries on, and then exits with the gravest code."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._code = 0
+
+    def __call__(self, error: Exception) -> None:
+        if isinstance(error, VaultError | BrokenPipeError):
+            raise error
+        report_error(error)
+        self.count += 1
+        self._code = max(self._code, exit_code(error))
+
+    def exit_if_any(self) -> None:
+        if self.count:
+            raise typer.Exit(self._code)
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(f"hackey: {record.getMessage()}")
+
+
+def prepare_streams() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    logging.lastResort = _Warnings(logging.WARNING)

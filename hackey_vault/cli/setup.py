@@ -1,0 +1,64 @@
+"""init and trust."""
+
+from dataclasses import replace
+from typing import Annotated
+
+import typer
+
+from ..authority import initialise
+from ..keys.identity import normal_fingerprint
+from ..settings import Settings
+from ..vault import Vault
+from .options import with_settings
+from .output import note, say
+
+
+@with_settings
+def init(settings: Settings) -> None:
+    """Make a vault, with you as its authority, and print its fingerprint.
+
+    Example: hackey init --vault /srv/vault --as authority
+    """
+    vault = Vault(settings)
+    fingerprint = initialise(vault)
+    note(f"Made a vault at {vault.backend.location}. Its members should trust this fingerprint:")
+    say(fingerprint)
+    note(
+        "Back up your identity now: without it, nobody can ever administer this vault again.",
+        "  hackey key export FILE --passphrase",
+    )
+
+
+@with_settings
+def trust(
+    settings: Settings,
+    fingerprint: Annotated[
+        str | None, typer.Argument(metavar="[FINGERPRINT]", help="The authority to expect.")
+    ] = None,
+    reset: Annotated[
+        bool, typer.Option("--reset", help="Forget what was seen here, and pin what is here now.")
+    ] = False,
+) -> None:
+    """Pin the vault's authority on this machine, and print its fingerprint.
+
+    Use --reset after a restore from backup, or for a new vault in the same place.
+
+    \b
+    Examples:
+      hackey trust 7r0c4v1m-9q2ak5s8-e3h6tb0d-ul4p8n2f
+      hackey trust --reset
+    """
+    if fingerprint:
+        settings = replace(settings, trust=normal_fingerprint(fingerprint))
+    vault = Vault(settings)
+    if reset:
+        vault.pins.reset(vault.load_unpinned())
+    manifest = vault.manifest()
+    vault.pins.advance(manifest)
+    note(f"Pinned {vault.backend.location} at manifest {manifest.number}, signed by:")
+    say(manifest.fingerprint)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(init)
+    app.command()(trust)

@@ -1,0 +1,112 @@
+"""put and get."""
+
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+from fsspec.callbacks import DEFAULT_CALLBACK
+
+from ..errors import UsageError
+from ..filesystem import paths
+from ..filesystem.download import Download
+from ..filesystem.plan import Job, OnError, Tree, is_folder, plan_as_cp
+from ..filesystem.trees import LocalTree, VaultTree
+from ..filesystem.upload import Upload
+from ..settings import Settings
+from ..store.body import BLOCK_SIZE
+from .options import Recursive, filesystem, with_settings
+from .output import Failures, count, note
+from .progress import Bar
+
+Preserve = Annotated[bool, typer.Option("--preserve", "-p", help="Keep files' modification times.")]
+
+
+@with_settings
+def put(
+    settings: Settings,
+    sources: Annotated[list[str], typer.Argument(metavar="LOCAL...", help="Or - for stdin.")],
+    target: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
+    recursive: Recursive = False,
+    preserve: Preserve = False,
+    sync: Annotated[bool, typer.Option("--sync", help="Flush each new file to disk.")] = False,
+) -> None:
+    """Copy local files into the vault, as cp does.
+
+    Symlinks inside a folder are stored as symlinks.
+
+    \b
+    Examples:
+      hackey put plan.txt eng/plans/
+      hackey put -r src eng
+      pg_dump app | hackey put - finance/app.sql
+    """
+    fs = filesystem(settings)
+    paths.for_writing(fs._vault, target)
+    if sources == ["-"]:
+        with Bar("put", 0) as bar, fs.open(target, "wb", durable=sync) as writer:
+            while block := sys.stdin.buffer.read(BLOCK_SIZE):
+                bar.add_bytes(writer.write(block))
+        return
+    failures = Failures()
+    jobs = _plan(LocalTree(failures), sources, VaultTree(fs), target, recursive, failures)
+    upload = Upload(fs, preserve_times=preserve, durable=sync)
+    with Bar("put", sum(job.size for job in jobs)) as bar:
+        upload.run(jobs, bar, failures)
+    _finish("Stored", upload.done, recursive, failures)
+
+
+@with_settings
+def get(
+    settings: Settings,
+    sources: Annotated[list[str], typer.Argument(metavar="CLASS/PATH...")],
+    target: Annotated[str, typer.Argument(metavar="LOCAL", help="Or - for stdout.")],
+    recursive: Recursive = False,
+    preserve: Preserve = False,
+) -> None:
+    """Copy files out of the vault, as cp does.
+
+    \b
+    Examples:
+      hackey get eng/plans/plan.txt .
+      hackey get -r eng/src restored
+    """
+    fs = filesystem(settings)
+    local = LocalTree()
+    download = Download(fs._vault, local.normal(target), preserve_times=preserve)
+    if target == "-":
+        for source in sources:
+            download.stream(source, sys.stdout.buffer.write, DEFAULT_CALLBACK)
+        return
+    failures = Failures()
+    jobs = _plan(VaultTree(fs, failures), sources, local, target, recursive, failures)
+    with Bar("get", sum(job.size for job in jobs)) as bar:
+        download.run(jobs, bar, failures)
+    _finish("Wrote", download.done, recursive, failures)
+
+
+def _plan(
+    tree: Tree, sources: Sequence[str], other: Tree, target: str, recursive: bool, failed: OnError
+) -> list[Job]:
+    if len(sources) > 1 and not is_folder(other, target):
+        raise UsageError(f"{target} is not a folder; end it with / to copy several files into it")
+    jobs = []
+    for source in sources:
+        try:
+            jobs += plan_as_cp(tree, source, other, target, recursive, into=len(sources) > 1)
+        except (OSError, UsageError) as error:
+            failed(error)
+    return jobs
+
+
+def _finish(verb: str, done: Sequence[str], recursive: bool, failures: Failures) -> None:
+    if recursive and done:
+        parts = [count(done.count(kind), kind) for kind in ("file", "folder", "symlink")]
+        left_out = f"; left out {failures.count:,}, named above" if failures.count else ""
+        note(f"{verb} {parts[0]}, {parts[1]} and {parts[2]}{left_out}.")
+    failures.exit_if_any()
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(put)
+    app.command()(get)

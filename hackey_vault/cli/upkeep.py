@@ -1,0 +1,102 @@
+"""status and reencrypt."""
+
+from collections.abc import Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
+from typing import Annotated
+
+import typer
+
+from ..errors import explain
+from ..keys.history import some
+from ..settings import Settings
+from ..upkeep.reencrypt import reencrypt as reencrypt_files
+from ..upkeep.status import status as class_status
+from ..vault import Vault
+from .options import Json, with_settings
+from .output import Failures, count, note, say, say_json
+from .progress import Bar
+
+EXECUTOR_GROUP = "hackey_vault.executors"
+
+Class = Annotated[
+    str | None, typer.Argument(metavar="[CLASS]", help="By default, every class that you can open.")
+]
+Scheduler = Annotated[
+    str | None,
+    typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of a Dask cluster."),
+]
+
+
+@contextmanager
+def executor_at(scheduler: str | None) -> Iterator[Executor | None]:
+    """A plugin supplies the executor: its entry point maps an address to a context manager."""
+    if scheduler is None:
+        yield None
+        return
+    from importlib.metadata import entry_points
+
+    with entry_points(group=EXECUTOR_GROUP)["dask"].load()(scheduler) as executor:
+        yield executor
+
+
+@with_settings
+def status(settings: Settings, class_name: Class = None, as_json: Json = False) -> None:
+    """Count the files that former members' keys could still open.
+
+    Example: hackey status
+    """
+    vault = Vault(settings)
+    with Bar("status") as bar:
+        classes = class_status(vault, class_name, bar)
+    manifest = vault.manifest()
+    if as_json:
+        rows = [{"class": row.name, **row._asdict()} for row in classes]
+        for row in rows:
+            del row["name"]
+        say_json(
+            {"fingerprint": manifest.fingerprint, "manifest": manifest.number, "classes": rows}
+        )
+        return
+    width = max([5, *(len(each.name) for each in classes)])
+    say(f"{vault.backend.location}: manifest {manifest.number}, authority {manifest.fingerprint}")
+    say(f"{'class':<{width}}  epoch    files    older  exposed  to")
+    for each in classes:
+        numbers = f"{each.epoch:>5} {each.files:>8,} {each.older:>8,} {each.exposed:>8,}"
+        say(f"{each.name:<{width}}  {numbers}  {some(each.former_members)}".rstrip())
+    if any(each.exposed for each in classes):
+        note("Run `hackey reencrypt` to shut former members out of the exposed files.")
+    if unverified := sum(each.unverified for each in classes):
+        note(f"{count(unverified, 'file')} could not be placed in an epoch; run `hackey check`.")
+
+
+@with_settings
+def reencrypt(
+    settings: Settings, class_name: Class = None, scheduler: Scheduler = None, as_json: Json = False
+) -> None:
+    """Rewrite older files under new keys, to shut out former members.
+
+    It is safe to interrupt and run again.
+
+    \b
+    Examples:
+      hackey reencrypt
+      hackey reencrypt eng --scheduler tls://scheduler:8786
+    """
+    with executor_at(scheduler) as executor, Bar("reencrypt") as bar:
+        result = reencrypt_files(Vault(settings), class_name, executor, bar)
+    failures = Failures()
+    for error in result.errors:
+        failures(error)
+    if as_json:
+        errors = list(map(explain, result.errors))
+        say_json({"rewritten": result.rewritten, "current": result.current, "errors": errors})
+    else:
+        failed = f", {failures.count:,} failed" if failures.count else ""
+        say(f"{count(result.rewritten, 'file')} rewritten, {result.current:,} up to date{failed}")
+    failures.exit_if_any()
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(status)
+    app.command()(reencrypt)

@@ -1,0 +1,60 @@
+"""From a filesystem's arguments to its vault, and back again through a pickle."""
+
+from typing import Any
+
+from fsspec import AbstractFileSystem
+from fsspec.config import apply_config
+
+from ..errors import UsageError, suggest
+from ..pins import state_dir
+from ..settings import Settings
+from ..vault import Vault
+
+_OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest")
+# Passed by fsspec and its clients to every filesystem. None of them changes anything here.
+_IGNORED = {
+    "asynchronous",
+    "auto_mkdir",
+    "listings_expiry_time",
+    "loop",
+    "max_paths",
+    "use_listings_cache",
+}
+
+
+class ResolvesOptions(type(AbstractFileSystem)):  # type: ignore[misc]
+    """Settles the environment and any URL chain before fsspec's instance cache sees the arguments.
+
+    Otherwise an instance made for one person or vault would be handed out for another.
+    """
+
+    def __call__(cls, vault: Any = None, **options: Any) -> Any:
+        options = apply_config(cls, {"vault": vault, **options} if vault else options)
+        fresh = options.pop("skip_instance_cache", False)
+        chained, protocol = options.pop("fo", None), options.pop("target_protocol", None)
+        if unknown := sorted(options.keys() - {*_OURS, *_IGNORED}):
+            raise UsageError(
+                f"unknown option {unknown[0]!r}{suggest(unknown[0], _OURS)}; "
+                "options for the store go in `target_options`"
+            )
+        if chained:
+            is_local = protocol in (None, "", "file", "local")
+            options["vault"] = (
+                chained if is_local or "://" in chained else f"{protocol}://{chained}"
+            )
+            if is_local:
+                options.pop("target_options", None)
+        settings = Settings.resolve(**{name: options[name] for name in _OURS if name in options})
+        fs = super().__call__(**as_options(settings), skip_instance_cache=fresh)
+        if fresh:
+            fs._vault = Vault(settings)
+        return fs
+
+    @property
+    def state_dir(cls) -> str:
+        """Part of the instance cache's key."""
+        return state_dir()
+
+
+def as_options(settings: Settings) -> dict[str, Any]:
+    return {name: value for name in _OURS if (value := getattr(settings, name))}

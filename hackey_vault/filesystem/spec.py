@@ -1,0 +1,412 @@
+"""fsspec's interface, method by method. The work is done in the modules beside this one."""
+
+import errno
+import io
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import Executor
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from fsspec import AbstractFileSystem
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
+
+from ..errors import UsageError
+from ..keys.loans import make_loan
+from ..settings import Settings
+from ..store import moves
+from ..store.backend import VERSION_SIZE
+from ..store.blame import failure
+from ..store.folder import FOLDER_MODE
+from ..store.header import Attributes, Kind
+from ..store.offsets import FIRST_CHUNK, STORED_CHUNK
+from ..vault import NOW, forget_shared_vaults, shared_vault
+from . import bulk, listings, paths, posix
+from .batch import run_jobs
+from .download import Download
+from .listings import Info
+from .options import ResolvesOptions, as_options
+from .paths import AnyPath
+from .plan import Job, Paths, expand, is_many, listed, plan, reraise
+from .posix import FileStatus
+from .reader import Reader
+from .trees import LocalTree, VaultTree
+from .upload import Upload
+from .writer import TextWriter, Writer
+
+if TYPE_CHECKING:
+    from ..upkeep.reencrypt import Reencryption
+
+_PLAIN_FILE = Attributes()
+
+
+class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: ignore[misc]
+    """The folders of a vault that one identity can open. A path is CLASS/NAME.
+
+    Options, each with its environment variable:
+
+    - `vault` (HACKEY_VAULT): the path or fsspec URL of the store
+    - `identity` (HACKEY_IDENTITY): a name in the OS keyring; not needed if there is just one
+    - `key_file` (HACKEY_KEY_FILE): an identity file, in place of the keyring
+    - `trust` (HACKEY_TRUST): the authority's fingerprint
+    - `target_options`: options for the store's filesystem
+    - `min_manifest`: the lowest manifest number to accept; pickling sets it
+    """
+
+    protocol = "hackey"
+    root_marker = ""
+    _extra_tokenize_attributes = ("state_dir",)
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._vault = shared_vault(Settings(**options))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (as_options(self._vault.settings_to_send()),)
+
+    @classmethod
+    def clear_instance_cache(cls) -> None:
+        super().clear_instance_cache()
+        forget_shared_vaults()
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        return list(map(paths.normal, path)) if isinstance(path, list) else paths.normal(path)
+
+    @property
+    def fsid(self) -> str:
+        return self._vault.manifest().vault_id.hex()
+
+    # Listing. Unlike fsspec's own, these let a refusal or an integrity error through.
+
+    def info(self, path: AnyPath, **kwargs: Any) -> Info:
+        return listings.info(self._vault, path)
+
+    def ls(self, path: AnyPath, detail: bool = False, **kwargs: Any) -> Any:
+        infos = listings.ls(self._vault, path)
+        return infos if detail else [info["name"] for info in infos]
+
+    def _type(self, path: AnyPath) -> str | None:
+        try:
+            return str(self.info(path)["type"])
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def exists(self, path: AnyPath, **kwargs: Any) -> bool:
+        return self._type(path) is not None
+
+    lexists = exists
+
+    def isfile(self, path: AnyPath) -> bool:
+        return self._type(path) == "file"
+
+    def isdir(self, path: AnyPath) -> bool:
+        return self._type(path) == "directory"
+
+    def find(
+        self,
+        path: AnyPath,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        detail: bool = False,
+        **kwargs: Any,
+    ) -> Any:
+        if maxdepth is not None and maxdepth < 1:
+            raise ValueError("maxdepth must be at least 1")
+        path = paths.normal(path)
+        try:
+            infos = list(listings.find(self._vault, path, maxdepth))
+        except (FileNotFoundError, NotADirectoryError):
+            return {} if detail else []
+        if withdirs and path:
+            infos.insert(0, listings.folder_info(path))
+        found = {info["name"]: info for info in infos if withdirs or info["type"] == "file"}
+        return dict(sorted(found.items())) if detail else sorted(found)
+
+    def walk(self, path: AnyPath, *args: Any, **kwargs: Any) -> Iterator[Any]:
+        def omit_only_missing(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError):
+                raise error
+
+        if len(args) < 3 and kwargs.get("on_error", "omit") == "omit":
+            kwargs["on_error"] = omit_only_missing
+        yield from super().walk(path, *args, **kwargs)
+
+    def du(self, path: AnyPath, total: bool = True, maxdepth: int | None = None, **kw: Any) -> Any:
+        found = self.find(path, maxdepth, kw.get("withdirs", False), detail=True)
+        sizes = {name: info["size"] for name, info in found.items()}
+        return sum(sizes.values()) if total else sizes
+
+    def expand_path(
+        self, path: Paths, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
+    ) -> list[str]:
+        return [entry.path for entry in expand(VaultTree(self), path, recursive, maxdepth)]
+
+    def modified(self, path: AnyPath) -> datetime:
+        return datetime.fromtimestamp(self.lstat(path).mtime_ns / 1e9, UTC)
+
+    # Reading and writing.
+
+    def open(self, path: AnyPath, mode: str = "rb", *args: Any, **kwargs: Any) -> Any:
+        """As fsspec's. For writing it also takes `permissions`, `mtime_ns` and `durable`."""
+        if "b" in mode or "r" in mode:
+            return super().open(path, mode, *args, **kwargs)
+        text = {key: kwargs.pop(key) for key in ("encoding", "errors", "newline") if key in kwargs}
+        return TextWriter(super().open(path, mode.replace("t", "") + "b", *args, **kwargs), **text)
+
+    def _open(
+        self,
+        path: str,
+        mode: str = "rb",
+        autocommit: bool = True,
+        permissions: int | None = None,
+        mtime_ns: int | None = None,
+        durable: bool = False,
+        **kwargs: Any,
+    ) -> Reader | Writer:
+        if mode == "rb":
+            place = paths.for_reading(self._vault, path)
+            return Reader(self, posix.open_regular(place, FIRST_CHUNK + STORED_CHUNK))
+        if mode not in ("wb", "ab", "xb"):
+            raise io.UnsupportedOperation(f"mode {mode!r} is not supported; use rb, wb, ab or xb")
+        place = paths.for_writing(self._vault, path)
+        if mode == "xb" and place.folder.find(place.path):
+            raise failure(errno.EEXIST, path)
+        try:
+            old = posix.open_regular(place, moves.WHOLE_FILE_PREFETCH) if mode == "ab" else None
+        except FileNotFoundError:
+            old = None
+        attributes = old.attributes if old else _PLAIN_FILE
+        if permissions is not None:
+            attributes = Attributes(Kind.FILE, permissions & 0o7777)
+        exclusive = mode != "wb" and not old
+        return Writer(
+            self._vault, place, attributes, extends=old, exclusive=exclusive,
+            mtime_ns=mtime_ns, durable=durable, autocommit=autocommit,
+        )  # fmt: skip
+
+    def _writer(self, path: AnyPath, attributes: Attributes, **options: Any) -> Writer:
+        place = paths.for_writing(self._vault, path)
+        writer = Writer(self._vault, place, attributes, autocommit=not self._intrans, **options)
+        if self._intrans:
+            self.transaction.files.append(writer)
+        return writer
+
+    def cat_file(
+        self, path: AnyPath, start: int | None = None, end: int | None = None, **kwargs: Any
+    ) -> bytes:
+        prefetch = moves.WHOLE_FILE_PREFETCH
+        if start or end is not None:
+            prefetch = VERSION_SIZE
+        with posix.open_regular(paths.for_reading(self._vault, path), prefetch) as file:
+            first, stop, _ = slice(start, end).indices(file.size)
+            if min(start or 0, end or 0) < 0 and stop < file.size:
+                file.verify_end()
+            return file.read(first, stop)
+
+    def cat(self, path: Paths, recursive: bool = False, on_error: str = "raise", **kw: Any) -> Any:
+        entries = expand(VaultTree(self), path, recursive, None)
+        if not is_many(path) and [e.path for e in entries] == [paths.normal(listed(path)[0])]:
+            return self.cat_file(entries[0].path, **kw)
+        names = [entry.path for entry in entries if not entry.is_dir]
+        results = bulk.each(self._vault, lambda name: self.cat_file(name, **kw), names, on_error)
+        pairs = zip(names, results, strict=True)
+        return {k: v for k, v in pairs if on_error == "return" or not isinstance(v, Exception)}
+
+    def cat_ranges(
+        self,
+        paths: list[AnyPath],
+        starts: Any,
+        ends: Any,
+        max_gap: int | None = None,
+        on_error: str = "return",
+        **kwargs: Any,
+    ) -> list[bytes | Exception]:
+        if not isinstance(paths, list):
+            raise TypeError("paths must be a list")
+        starts, ends = (each if is_many(each) else [each] * len(paths) for each in (starts, ends))
+        ranges = list(zip(paths, starts, ends, strict=True))
+        return bulk.each(self._vault, lambda range_: self.cat_file(*range_), ranges, on_error)
+
+    def pipe_file(self, path: AnyPath, value: bytes, mode: str = "overwrite", **kw: Any) -> None:
+        options = {"exclusive": _is_create(mode), "durable": kw.get("durable", False)}
+        with self._writer(path, _PLAIN_FILE, **options) as writer:
+            writer.write(value)
+
+    def pipe(self, path: AnyPath | Mapping[str, bytes], value: Any = None, **kwargs: Any) -> None:
+        items = list(path.items()) if isinstance(path, Mapping) else [(path, value)]
+        bulk.each(self._vault, lambda item: self.pipe_file(item[0], item[1], **kwargs), items)
+
+    def touch(self, path: AnyPath, truncate: bool = True, **kwargs: Any) -> None:
+        if truncate or not self.exists(path):
+            self.pipe_file(path, b"")
+        else:
+            self.utime(path, time.time_ns())
+
+    # Transfers.
+
+    def put(
+        self,
+        lpath: Paths,
+        rpath: Paths,
+        recursive: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        jobs = plan(LocalTree(), lpath, VaultTree(self), rpath, recursive, maxdepth)
+        self._upload(**kwargs).run(jobs, callback, reraise)
+
+    def put_file(
+        self, lpath: AnyPath, rpath: AnyPath, callback: Callback = DEFAULT_CALLBACK, **kwargs: Any
+    ) -> None:
+        self._upload(**kwargs).one(Job(LocalTree().normal(lpath), paths.normal(rpath)), callback)
+
+    def _upload(self, mode: str = "overwrite", durable: bool = False, **_: Any) -> Upload:
+        return Upload(self, exclusive=_is_create(mode), durable=durable)
+
+    def get(
+        self,
+        rpath: Paths,
+        lpath: Paths,
+        recursive: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        jobs = plan(VaultTree(self), rpath, LocalTree(), lpath, recursive, maxdepth)
+        root = None if is_many(lpath) else LocalTree().normal(listed(lpath)[0])
+        Download(self._vault, root).run(jobs, callback, reraise)
+
+    def get_file(
+        self, rpath: AnyPath, lpath: Any = None, callback: Callback = DEFAULT_CALLBACK, **kw: Any
+    ) -> None:
+        if hasattr(outfile := kw.get("outfile", lpath), "write"):
+            Download(self._vault, None).stream(rpath, outfile.write, callback)
+        else:
+            job = Job(paths.normal(rpath), LocalTree().normal(lpath))
+            Download(self._vault, None).one(job, callback)
+
+    def copy(
+        self,
+        path1: Paths,
+        path2: Paths,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **kwargs: Any,
+    ) -> None:
+        def skip_missing(error: Exception) -> None:
+            if on_error != "ignore" or not isinstance(error, FileNotFoundError):
+                raise error
+
+        jobs = plan(VaultTree(self), path1, VaultTree(self), path2, recursive, maxdepth)
+        run_jobs(
+            lambda job, _: self.cp_file(job.source, job.target),
+            jobs, self._vault.backend.concurrency, DEFAULT_CALLBACK, skip_missing,
+        )  # fmt: skip
+
+    def cp_file(self, path1: AnyPath, path2: AnyPath, **kwargs: Any) -> None:
+        place = paths.for_reading(self._vault, path1)
+        try:
+            file = place.folder.open(place.path, moves.WHOLE_FILE_PREFETCH)
+        except (IsADirectoryError, FileNotFoundError):
+            self.mkdir(path2, exist_ok=True, permissions=posix.lstat(place).mode)
+            return
+        with file, self._writer(path2, file.attributes) as writer:
+            for block in file.blocks():
+                writer.write(block)
+
+    # Folders, removing and moving.
+
+    def mkdir(self, path: AnyPath, create_parents: bool = True, **kwargs: Any) -> None:
+        """As fsspec's. It also takes `permissions`."""
+        exist_ok = kwargs.get("exist_ok", False)
+        if exist_ok and not paths.split(path):
+            return
+        folder, inside = paths.for_writing(self._vault, path)
+        if not create_parents and not self.isdir(folder.plain(inside[:-1])):
+            raise failure(errno.ENOENT, folder.plain(inside[:-1]))
+        mode = kwargs.get("permissions", FOLDER_MODE) & 0o7777
+        folder.make_folder(inside, mode, exist_ok=exist_ok)
+
+    def makedirs(self, path: AnyPath, exist_ok: bool = False) -> None:
+        self.mkdir(path, exist_ok=exist_ok)
+
+    def rmdir(self, path: AnyPath) -> None:
+        folder, inside = paths.for_removing(self._vault, path)
+        folder.remove_folder(inside)
+
+    def rm_file(self, path: AnyPath) -> None:
+        bulk.remove_one(self._vault, paths.normal(path), False)
+
+    def rm(self, path: Paths, recursive: bool = False, maxdepth: int | None = None) -> None:
+        bulk.remove(self, path, recursive, maxdepth)
+
+    def mv(
+        self,
+        path1: Paths,
+        path2: Paths,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        bulk.move(self, path1, path2, maxdepth)
+
+    # Beyond fsspec.
+
+    def replace(self, source: AnyPath, target: AnyPath) -> None:
+        """Rename a file or folder to exactly `target`, like `os.replace`."""
+        moves.move(paths.for_removing(self._vault, source), paths.for_writing(self._vault, target))
+
+    def lstat(self, path: AnyPath) -> FileStatus:
+        """Kind, size, mode bits and time. Unlike `info`, it reads and authenticates the header."""
+        if not paths.split(path):
+            return FileStatus("directory", 0, FOLDER_MODE, 0)
+        return posix.lstat(paths.for_reading(self._vault, path))
+
+    def chmod(self, path: AnyPath, mode: int) -> None:
+        posix.set_attributes(paths.for_writing(self._vault, path), mode=mode)
+
+    def utime(self, path: AnyPath, mtime_ns: int) -> None:
+        posix.set_attributes(paths.for_writing(self._vault, path), mtime_ns=mtime_ns)
+
+    def symlink(self, target: str, path: AnyPath) -> None:
+        """Make `path` a symlink to `target`, like `os.symlink`."""
+        content = posix.symlink_content(target)
+        with self._writer(path, posix.SYMLINK, exclusive=True) as writer:
+            writer.write(content)
+
+    def readlink(self, path: AnyPath) -> str:
+        return posix.readlink(paths.for_reading(self._vault, path))
+
+    def capacity(self) -> tuple[int, int] | None:
+        """The store's total and free bytes, or None where it has no such thing."""
+        return self._vault.backend.disk_usage()
+
+    def lend(self, classes: Iterable[str]) -> bytes:
+        """Return the present keys of these classes for `hackey_vault.borrow`. They are secret."""
+        names = [classes] if isinstance(classes, str) else classes
+        return make_loan(self._vault.folder(name, NOW).keys for name in names)
+
+    def reencrypt(
+        self,
+        class_name: str | None = None,
+        *,
+        executor: Executor | None = None,
+        callback: Callback = DEFAULT_CALLBACK,
+    ) -> "Reencryption":
+        """Give a new file key to each file of an older epoch, in one class or all that open."""
+        from ..upkeep.reencrypt import reencrypt
+
+        return reencrypt(self._vault, class_name, executor, callback)
+
+
+def _is_create(mode: str) -> bool:
+    if mode not in ("overwrite", "create"):
+        raise UsageError(f"mode {mode!r} is not supported; use 'overwrite' or 'create'")
+    return mode == "create"
+
+
+def _unpickle(options: dict[str, Any]) -> HackeyFileSystem:
+    return HackeyFileSystem(**options)

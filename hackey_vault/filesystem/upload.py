@@ -1,0 +1,128 @@
+"""From the local disk into the vault."""
+
+import errno
+import os
+import stat
+import unicodedata
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from fsspec.callbacks import Callback
+
+from ..errors import UsageError
+from ..store.body import BLOCK_SIZE
+from ..store.header import Attributes, Kind
+from . import paths, posix
+from .batch import run_jobs
+from .plan import Job, OnError
+from .writer import Writer
+
+if TYPE_CHECKING:
+    from .spec import HackeyFileSystem
+
+_READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
+# Inside a folder, a symlink is not followed and a FIFO does not block.
+_READ_FOUND = _READ | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
+
+class Upload:
+    def __init__(
+        self,
+        fs: "HackeyFileSystem",
+        *,
+        exclusive: bool = False,
+        preserve_times: bool = False,
+        durable: bool = False,
+    ) -> None:
+        self._fs = fs
+        self._exclusive = exclusive
+        self._preserve_times = preserve_times
+        self._durable = durable
+        self.done: list[str] = []
+        """The kind of each thing stored: file, folder or symlink."""
+
+    def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
+        _refuse_twins(jobs)
+        run_jobs(self.one, jobs, self._fs._vault.backend.concurrency, callback, on_error)
+
+    def one(self, job: Job, callback: Callback) -> None:
+        if job.is_dir:
+            self._folder(job, os.stat(job.source))
+            return None
+        try:
+            descriptor = os.open(job.source, _READ if job.named else _READ_FOUND)
+        except OSError:
+            status = os.lstat(job.source)
+            if stat.S_ISLNK(status.st_mode) and not job.named:
+                return self._symlink(job, status)
+            if stat.S_ISSOCK(status.st_mode):
+                raise _special(job) from None
+            raise
+        try:
+            status = os.fstat(descriptor)
+            if stat.S_ISDIR(status.st_mode):
+                self._folder(job, status)
+            elif stat.S_ISREG(status.st_mode) or job.named:
+                self._file(job, descriptor, status, callback)
+            else:
+                raise _special(job)
+        finally:
+            os.close(descriptor)
+        return None
+
+    def _folder(self, job: Job, status: os.stat_result) -> None:
+        if paths.split(job.target):
+            folder, path = paths.for_writing(self._fs._vault, job.target)
+            folder.make_folder(path, stat.S_IMODE(status.st_mode), exist_ok=True)
+            self.done.append("folder")
+
+    def _symlink(self, job: Job, status: os.stat_result) -> None:
+        content = posix.symlink_content(os.readlink(job.source))
+        with self._writer(job, posix.SYMLINK, status) as writer:
+            writer.write(content)
+        self.done.append("symlink")
+
+    def _file(self, job: Job, descriptor: int, status: os.stat_result, callback: Callback) -> None:
+        callback.set_size(status.st_size)
+        # A little more than is expected, as a file can grow, or like those in /proc claim no size.
+        step = min(status.st_size + 4096, BLOCK_SIZE) if status.st_size else BLOCK_SIZE
+        mode = stat.S_IMODE(status.st_mode) if stat.S_ISREG(status.st_mode) else 0o644
+        with self._writer(job, Attributes(Kind.FILE, mode), status) as writer:
+            while block := _read(descriptor, step, job.source):
+                writer.write(block)
+                callback.relative_update(len(block))
+        self.done.append("file")
+
+    def _writer(self, job: Job, attributes: Attributes, status: os.stat_result) -> Writer:
+        return self._fs._writer(
+            job.target,
+            attributes,
+            mtime_ns=status.st_mtime_ns if self._preserve_times else None,
+            exclusive=self._exclusive,
+            durable=self._durable,
+        )
+
+
+def _read(descriptor: int, size: int, name: str) -> bytes:
+    try:
+        return os.read(descriptor, size)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, name) from None
+
+
+def _special(job: Job) -> OSError:
+    return OSError(
+        errno.ENOTSUP, "Is a socket, pipe or device, which a vault cannot hold", job.source
+    )
+
+
+def _refuse_twins(jobs: Sequence[Job]) -> None:
+    """NFC and NFD spellings are one name in the vault, so one file would replace the other."""
+    sources: dict[str, str] = {}
+    for job in jobs:
+        target = unicodedata.normalize("NFC", job.target)
+        if sources.setdefault(target, job.source) != job.source:
+            raise UsageError(
+                f"{sources[target]!a} and {job.source!a} would both become {target}, as the vault "
+                "keeps names in Unicode NFC; nothing was copied, so rename one and try again"
+            )

@@ -1,0 +1,222 @@
+"""What the vault needs from a store. A back end sees ciphertext only."""
+
+import os
+import re
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple, Self
+
+from ..errors import FileChanged
+from ..kdf import sha256
+
+if TYPE_CHECKING:
+    from .local import LocalBackend
+
+TEMPORARY_DIR = "tmp"
+# A file's random nonces lie within this many bytes of its start, so they tell versions apart.
+VERSION_SIZE = 286
+_ABANDONED_AFTER = 24 * 3600
+
+Buffer = bytes | bytearray | memoryview
+
+
+class Item(NamedTuple):
+    name: str
+    is_dir: bool
+    size: int = 0
+    mtime_ns: int = 0
+
+
+class Source(ABC):
+    """One version of a stored file. Once that is gone, reads give it still or `FileChanged`."""
+
+    size: int
+    mtime_ns: int
+    head: bytes
+    """The start of the file, fetched on opening."""
+
+    @abstractmethod
+    def read(self, start: int, end: int) -> bytes:
+        """Return a range that is not empty and lies within the file."""
+
+    def read_into(self, start: int, buffer: memoryview) -> memoryview:
+        """Return `len(buffer)` bytes, in `buffer` if that saves an allocation."""
+        return memoryview(self.read(start, start + len(buffer)))
+
+    def close(self) -> None:  # noqa: B027 - most sources hold nothing
+        pass
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Sink(ABC):
+    """A file being written, which nobody sees before `commit`."""
+
+    @abstractmethod
+    def write(self, data: Buffer) -> None: ...
+
+    def close(self) -> None:  # noqa: B027 - most sinks hold nothing
+        """Say that no more data will come."""
+
+    @abstractmethod
+    def commit(
+        self,
+        *,
+        exclusive: bool = False,
+        unchanged: Source | None = None,
+        durable: bool = False,
+        mtime_ns: int | None = None,
+    ) -> None:
+        """Make the file appear, whole. Data that replaces a file is flushed first.
+
+        Raises FileExistsError if `exclusive` and the key is taken, `FileChanged` if the key no
+        longer holds `unchanged`, and FileNotFoundError if its directory is missing, in which
+        case it may be called again. With `durable`, the file survives a power cut on return.
+        """
+
+    @abstractmethod
+    def abort(self) -> None:
+        """Leave nothing behind. Never raises, and does nothing after a commit."""
+
+
+class Backend(ABC):
+    location: str
+    """Names the store in pins and messages. Holds no credentials."""
+    remote = True
+    """Whether a request costs enough to be worth avoiding."""
+    concurrency = 1
+    has_directories = True
+    """False where a directory exists only as the prefix of keys."""
+    can_set_mtime = False
+    atomic_create = True
+    """Whether an exclusive commit holds against other machines too."""
+    max_key_size = 4096
+
+    @abstractmethod
+    def list(self, key: str) -> Sequence[Item]:
+        """Return a directory's entries. Raises FileNotFoundError or NotADirectoryError."""
+
+    @abstractmethod
+    def stat(self, key: str) -> Item: ...
+
+    @abstractmethod
+    def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
+        """Open a file, with at least `prefetch` bytes in its `head` if it has that many."""
+
+    @abstractmethod
+    def create(self, key: str) -> Sink: ...
+
+    @abstractmethod
+    def delete(self, key: str, unchanged: Source | None = None) -> None:
+        """Delete a file. Raises FileNotFoundError, or `FileChanged` as `Sink.commit` does."""
+
+    def make_dir(self, key: str) -> None:  # noqa: B027 - only where there are directories
+        """Make one directory. Raises FileExistsError or FileNotFoundError."""
+
+    def remove_dir(self, key: str) -> None:  # noqa: B027 - only where there are directories
+        """Remove an empty directory."""
+
+    def set_mtime(self, key: str, mtime_ns: int) -> None:
+        raise NotImplementedError
+
+    def in_place(self) -> "LocalBackend | None":
+        """This back end, if it can change a header and a name without copying the file."""
+        return None
+
+    def disk_usage(self) -> tuple[int, int] | None:
+        """Total and free bytes, if the store has such a thing."""
+        return None
+
+    def walk(self, key: str) -> Iterator[Item]:
+        """Yield all below a directory, named from there, each directory before its entries."""
+        pending = [("", self.list(key))]
+        while pending:
+            prefix, items = pending.pop()
+            for item in items:
+                name = prefix + item.name
+                yield item._replace(name=name) if prefix else item
+                if item.is_dir:
+                    try:
+                        pending.append((name + "/", self.list(f"{key}/{name}")))
+                    except FileNotFoundError:
+                        continue
+
+    def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
+        """Return the entry of a directory whose name matches and sorts last."""
+        return max((item for item in self.list(key) if pattern.fullmatch(item.name)), default=None)
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        """Delete files. One that is already gone is no error."""
+        for key in keys:
+            try:
+                self.delete(key)
+            except FileNotFoundError:
+                continue
+
+    def make_dirs(self, key: str) -> None:
+        """Make a directory and those above it within the vault, unless they exist."""
+        names = key.split("/")
+        for depth in range(1, len(names) + 1):
+            try:
+                self.make_dir("/".join(names[:depth]))
+            except FileExistsError:
+                continue
+
+    def require_unchanged(self, key: str, seen: Source) -> None:
+        try:
+            with self.open(key) as now:
+                same_start = now.head[:VERSION_SIZE] == seen.head[:VERSION_SIZE]
+                if same_start and (now.size, now.mtime_ns) == (seen.size, seen.mtime_ns):
+                    return
+        except FileNotFoundError:
+            pass
+        raise FileChanged
+
+    def abandoned_writes(self) -> Sequence[str]:
+        """Return the keys of unfinished writes whose writer is gone."""
+        try:
+            items = self.list(TEMPORARY_DIR)
+        except FileNotFoundError:
+            return []
+        return [f"{TEMPORARY_DIR}/{item.name}" for item in items if _is_abandoned(item)]
+
+    def clear_abandoned_write(self, key: str) -> None:
+        self.delete_many([key])
+
+
+def write_all(descriptor: int, data: Buffer) -> None:
+    written = os.write(descriptor, data)
+    while written < len(data):
+        written += os.write(descriptor, memoryview(data)[written:])
+
+
+def temporary_key() -> str:
+    return f"{TEMPORARY_DIR}/{_host_tag()}-{os.getpid()}-{os.urandom(8).hex()}"
+
+
+@cache
+def _host_tag() -> str:
+    from socket import gethostname
+
+    return sha256(gethostname().encode())[:4].hex()
+
+
+def _is_abandoned(item: Item) -> bool:
+    """A wrong guess here only makes a slow writer fail; its source is still intact."""
+    ours = re.fullmatch("([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{16}", item.name)
+    if not ours or item.is_dir:
+        return False
+    if ours[1] == _host_tag() and os.name == "posix":
+        try:
+            os.kill(int(ours[2]), 0)
+        except ProcessLookupError:
+            return True
+        except PermissionError:
+            pass
+    return time.time() - item.mtime_ns / 1e9 > _ABANDONED_AFTER

@@ -1,0 +1,51 @@
+"""Errors name the plain path that the user knows, never the stored one."""
+
+import errno
+import os
+
+from ..errors import AccessDenied, FileChanged, IntegrityError, VaultError
+
+_CODES = {
+    FileNotFoundError: errno.ENOENT,
+    FileExistsError: errno.EEXIST,
+    IsADirectoryError: errno.EISDIR,
+    NotADirectoryError: errno.ENOTDIR,
+    PermissionError: errno.EACCES,
+}
+_NAMED = "_hackey_named"
+
+
+def failure(code: int, plain_path: str, reason: str | None = None) -> OSError:
+    """The built-in error for an errno, about a plain path."""
+    return _named(OSError(code, reason or os.strerror(code), plain_path))
+
+
+def _named(error: OSError) -> OSError:
+    setattr(error, _NAMED, True)
+    return error
+
+
+class Blame:
+    """A context in which an error from the store is reworded for a plain path."""
+
+    def __init__(self, plain_path: str) -> None:
+        self._plain_path = plain_path
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        if not isinstance(error, OSError) or isinstance(error, AccessDenied | VaultError):
+            return
+        if hasattr(error, _NAMED):
+            return
+        path = self._plain_path
+        if isinstance(error, IntegrityError):
+            advice = "restore it from a backup, or see `hackey check`"
+            raise _named(IntegrityError(f"{path}: {error}; {advice}")) from None
+        if isinstance(error, FileChanged):
+            raise _named(FileChanged(error.errno, error.strerror, path)) from None
+        if code := _CODES.get(type(error)):
+            refused = "The store refused access" if code == errno.EACCES else None
+            raise failure(code, path, refused) from error
+        raise failure(error.errno or errno.EIO, path, error.strerror or str(error)) from error

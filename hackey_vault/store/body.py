@@ -1,0 +1,175 @@
+"""A file's content, in Cobblestone-256 (c2sp.org/chunked-encryption).
+
+`cryptography` writes it. The library cannot read a range, so reading derives the same key and
+nonce with its HKDF and opens single chunks with its AES-GCM.
+"""
+
+import io
+from collections.abc import Iterator
+from hmac import compare_digest
+
+from cryptography.cobblestone import Cobblestone256Encryptor
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA512
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
+
+from ..errors import IntegrityError
+from ..keys.identity import Secret
+from ..threads import Relay
+from . import offsets
+from .backend import Buffer, Sink, Source
+from .header import HEADER_SIZE
+from .offsets import FIRST_CHUNK, PLAIN_CHUNK, SALT_END, STORED_CHUNK, TAG_SIZE
+
+CONTEXT = b"hackey-vault/1 body"
+_EXPAND_INFO = b"c2sp.org/chunked-encryption@v1+AEAD_AES_256_GCM\0"
+_SHA512 = SHA512()
+_BLOCK_CHUNKS = 64
+BLOCK_SIZE = _BLOCK_CHUNKS * PLAIN_CHUNK
+_REMOTE_FETCH_CHUNKS = 512
+
+
+class BodyWriter(Secret):
+    def __init__(self, sink: Sink, header: bytes, file_key: bytes) -> None:
+        self._encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
+        self._relay = Relay(sink.write)
+        self._pending = [header]
+        self._pending_size = 0
+
+    def write(self, plain: Buffer) -> None:
+        view = memoryview(plain)
+        for start in range(0, len(view), BLOCK_SIZE):
+            if stored := self._encryptor.update(view[start : start + BLOCK_SIZE]):
+                self._pending.append(stored)
+                self._pending_size += len(stored)
+                if self._pending_size >= BLOCK_SIZE:
+                    self._send()
+
+    def finish(self) -> None:
+        self._pending.append(self._encryptor.finalize())
+        self._send()
+        self._relay.finish()
+
+    def abandon(self) -> None:
+        self._relay.abandon()
+
+    def _send(self) -> None:
+        self._relay.send(b"".join(self._pending))
+        self._pending, self._pending_size = [], 0
+
+
+class BodyReader(Secret):
+    """Gives out authenticated bytes only. Safe to share between threads."""
+
+    def __init__(self, source: Source, file_key: bytes, remote: bool) -> None:
+        start = source.head[HEADER_SIZE:FIRST_CHUNK]
+        salt, commitment = start[: SALT_END - HEADER_SIZE], start[SALT_END - HEADER_SIZE :]
+        derived = HKDFExpand(_SHA512, 76, _EXPAND_INFO + salt + CONTEXT).derive(file_key)
+        if not compare_digest(derived[44:], commitment):
+            raise IntegrityError("its content does not belong to its header")
+        self._cipher = AESGCM(derived[:32])
+        self._base_nonce = int.from_bytes(derived[32:44])
+        self._source = source
+        self._fetch_chunks = _REMOTE_FETCH_CHUNKS if remote else _BLOCK_CHUNKS
+        self.plain_size = offsets.plain_size_of(source.size)
+        """Only a claim until `verify_end`, or a read that reaches the end."""
+        self.last_chunk = offsets.chunk_at(self.plain_size)
+        self._end_verified = False
+
+    def verify_end(self) -> None:
+        if not self._end_verified:
+            self.chunk(self.last_chunk)
+
+    def chunk(self, index: int) -> bytes:
+        return self._open(index, self._fetch(index, index + 1))
+
+    def read(self, plain_start: int, plain_end: int) -> bytes:
+        """Return a range, cut short at the end of the file."""
+        first, stop = self._span(plain_start, plain_end)
+        if stop - first > _BLOCK_CHUNKS:
+            gathered = io.BytesIO()
+            for block in self.blocks(plain_start, plain_end):
+                gathered.write(block)
+            return gathered.getvalue()
+        if first == stop:
+            return b""
+        stored = self._fetch(first, stop)
+        chunks = [
+            self._open(index, stored[at : at + STORED_CHUNK])
+            for index, at in zip(range(first, stop), _starts(stop - first), strict=True)
+        ]
+        skipped = first * PLAIN_CHUNK
+        return b"".join(chunks)[plain_start - skipped : plain_end - skipped]
+
+    def blocks(self, plain_start: int, plain_end: int) -> Iterator[Buffer]:
+        """Yield a range in pieces. Each stays valid until the one after next is asked for."""
+        first, stop = self._span(plain_start, plain_end)
+        if stop - first <= _BLOCK_CHUNKS:
+            yield self.read(plain_start, plain_end)
+            return
+        plain, spare = memoryview(bytearray(BLOCK_SIZE)), memoryview(bytearray(BLOCK_SIZE))
+        for index, stored in self._stored_blocks(first, stop):
+            size = self._open_into(index, stored, plain)
+            skipped = index * PLAIN_CHUNK
+            yield plain[max(plain_start - skipped, 0) : min(plain_end - skipped, size)]
+            plain, spare = spare, plain
+
+    def _span(self, plain_start: int, plain_end: int) -> tuple[int, int]:
+        """The chunks that a range needs. One that reaches the end needs the last, even if empty."""
+        if plain_start >= self.plain_size:
+            self.verify_end()
+            return 0, 0
+        if plain_start >= plain_end:
+            return 0, 0
+        last = self.last_chunk if plain_end >= self.plain_size else offsets.chunk_at(plain_end - 1)
+        return offsets.chunk_at(plain_start), last + 1
+
+    def _stored_blocks(self, first: int, stop: int) -> Iterator[tuple[int, memoryview]]:
+        step = _BLOCK_CHUNKS * STORED_CHUNK
+        buffer = memoryview(bytearray(step)) if self._fetch_chunks == _BLOCK_CHUNKS else None
+        for index in range(first, stop, self._fetch_chunks):
+            stored = self._fetch(index, min(index + self._fetch_chunks, stop), buffer)
+            for at in range(0, len(stored) or 1, step):
+                yield index + at // STORED_CHUNK, stored[at : at + step]
+
+    def _fetch(self, first: int, stop: int, buffer: memoryview | None = None) -> memoryview:
+        source = self._source
+        if stop > self.last_chunk and not offsets.is_possible(source.size):
+            raise IntegrityError("it was cut short or extended")
+        start = offsets.stored_offset_of(first)
+        end = min(offsets.stored_offset_of(stop), source.size)
+        if end <= len(source.head):
+            return memoryview(source.head)[start:end]
+        if buffer is None:
+            return memoryview(source.read(start, end))
+        return source.read_into(start, buffer[: end - start])
+
+    def _open(self, index: int, stored: memoryview) -> bytes:
+        try:
+            plain = self._cipher.decrypt((self._base_nonce ^ index).to_bytes(12), stored, None)
+        except InvalidTag:
+            raise _altered(index) from None
+        self._end_verified |= index == self.last_chunk
+        return plain
+
+    def _open_into(self, index: int, stored: memoryview, plain: memoryview) -> int:
+        decrypt_into, size = self._cipher.decrypt_into, 0
+        try:
+            for at in range(0, len(stored), STORED_CHUNK):
+                chunk = stored[at : at + STORED_CHUNK]
+                end = size + len(chunk) - TAG_SIZE
+                decrypt_into((self._base_nonce ^ index).to_bytes(12), chunk, None, plain[size:end])
+                index, size = index + 1, end
+        except InvalidTag:
+            raise _altered(index) from None
+        self._end_verified |= index > self.last_chunk
+        return size
+
+
+def _starts(chunks: int) -> range:
+    return range(0, chunks * STORED_CHUNK, STORED_CHUNK)
+
+
+def _altered(chunk: int) -> IntegrityError:
+    return IntegrityError(f"it was altered or cut short at or after byte {chunk * PLAIN_CHUNK:,}")

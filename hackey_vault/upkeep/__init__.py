@@ -1,0 +1,1 @@
+"""Jobs that visit every file: re-encrypting, counting what is exposed, checking and repairing."""

@@ -1,0 +1,66 @@
+"""Visiting the files of a class in parallel, on threads here or on an executor's workers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import TypeVar
+
+from fsspec.callbacks import Callback
+
+from ..keys.hierarchy import known_name
+from ..store.listing import Node
+from ..threads import concurrently, in_order
+from ..vault import NOW, Vault
+
+R = TypeVar("R")
+Visit = Callable[[Vault, str, Node], R]
+"""Called with a class's name and one of its files. It must pickle, and be safe to repeat."""
+
+_THREADS = 4
+_BATCH_FILES = 64
+_BATCH_BYTES = 64 << 20
+_BATCHES_AHEAD = 1024
+
+
+def chosen_classes(vault: Vault, class_name: str | None) -> list[str]:
+    manifest = vault.manifest(NOW)
+    if class_name is None:
+        return vault.openable()
+    return [known_name(class_name, "class", manifest.hierarchy.under)]
+
+
+def sweep(
+    vault: Vault,
+    visit: Visit[R],
+    files: Sequence[tuple[str, Node]],
+    executor: Executor | None,
+    callback: Callback,
+) -> Iterator[R]:
+    """Yield the result for each file, in order. `callback` counts files."""
+    callback.set_size(len(files))
+    callback.absolute_update(0)
+    work = partial(_visit_batch, vault, visit)
+    if executor is None:
+        threads = max(vault.backend.concurrency, _THREADS)
+        results = concurrently(work, _batches(files, 1 if vault.backend.remote else 16), threads)
+    else:
+        results = in_order(executor, work, _batches(files, _BATCH_FILES), _BATCHES_AHEAD)
+    for batch in results:
+        callback.relative_update(len(batch))
+        yield from batch
+
+
+def _visit_batch(vault: Vault, visit: Visit[R], batch: list[tuple[str, Node]]) -> list[R]:
+    return [visit(vault, class_name, node) for class_name, node in batch]
+
+
+def _batches(files: Sequence[tuple[str, Node]], most: int) -> Iterator[list[tuple[str, Node]]]:
+    batch, size = [], 0
+    for file in files:
+        batch.append(file)
+        size += file[1].stored_size
+        if len(batch) == most or size >= _BATCH_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch

@@ -1,0 +1,40 @@
+import os
+
+import pytest
+
+from hackey_vault import HackeyFileSystem
+
+from .s3 import bucket, s3, s3_endpoint, s3_org  # noqa: F401
+from .support import Org
+
+# Nothing a test starts may reach the user's own keyring, state, cloud account or vault.
+for name in [name for name in os.environ if name.startswith(("HACKEY_", "AWS_", "FSSPEC_"))]:
+    del os.environ[name]
+os.environ.update(
+    PYTHON_KEYRING_BACKEND="keyring.backends.fail.Keyring",
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ACCESS_KEY_ID="testing",
+    AWS_SECRET_ACCESS_KEY="testing",
+    AWS_DEFAULT_REGION="us-east-1",
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+)
+os.environ.pop("DBUS_SESSION_BUS_ADDRESS", None)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _session_state(tmp_path_factory):
+    os.environ["HACKEY_STATE_DIR"] = str(tmp_path_factory.mktemp("state"))
+
+
+@pytest.fixture(autouse=True)
+def _own_instances():
+    yield
+    HackeyFileSystem.clear_instance_cache()
+
+
+@pytest.fixture
+def org(tmp_path):
+    """The story's vault on local disk."""
+    return Org(tmp_path).with_story()
