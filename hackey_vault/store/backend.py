@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 TEMPORARY_DIR = "tmp"
 # A file's random nonces lie within this many bytes of its start, so they tell versions apart.
 VERSION_SIZE = 286
-_ABANDONED_AFTER = 24 * 3600
+ABANDONED_AFTER = 24 * 3600
 
 Buffer = bytes | bytearray | memoryview
 
@@ -190,6 +190,10 @@ class Backend(ABC):
         self.delete_many([key])
 
 
+def os_error(code: int) -> OSError:
+    return OSError(code, os.strerror(code))
+
+
 def write_all(descriptor: int, data: Buffer) -> None:
     written = os.write(descriptor, data)
     while written < len(data):
@@ -219,4 +223,4 @@ def _is_abandoned(item: Item) -> bool:
             return True
         except PermissionError:
             pass
-    return time.time() - item.mtime_ns / 1e9 > _ABANDONED_AFTER
+    return time.time() - item.mtime_ns / 1e9 > ABANDONED_AFTER

@@ -5,7 +5,6 @@ they hold against this process but leave other clients a window of one request.
 """
 
 import errno
-import os
 import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -15,13 +14,21 @@ from typing import Any
 from fsspec import AbstractFileSystem
 
 from ..errors import FileChanged
-from .backend import TEMPORARY_DIR, VERSION_SIZE, Backend, Buffer, Item, Sink, Source, temporary_key
+from .backend import (
+    TEMPORARY_DIR,
+    VERSION_SIZE,
+    Backend,
+    Buffer,
+    Item,
+    Sink,
+    Source,
+    os_error,
+    temporary_key,
+)
+
+__all__ = ["GenericBackend", "os_error"]
 
 _TIME_FIELDS = ("mtime", "LastModified", "last_modified", "updated", "created")
-
-
-def os_error(code: int) -> OSError:
-    return OSError(code, os.strerror(code))
 
 
 def item_from_info(info: Mapping[str, Any]) -> Item:

@@ -1,0 +1,272 @@
+"""A vault on S3, or on a server that speaks its protocol.
+
+An object appears whole or not at all, so writes go straight to their key, and the server checks
+each condition. A directory is a prefix; the "dir/" objects that other tools make count as one.
+"""
+
+import errno
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+from ..errors import FileChanged, UsageError, VaultError
+from .backend import (
+    ABANDONED_AFTER,
+    VERSION_SIZE,
+    Backend,
+    Item,
+    Sink,
+    Source,
+    os_error,
+)
+from .s3_client import CONCURRENCY, Answer, Client, Refusal
+from .s3_upload import S3Sink
+
+KEY_SIZE = 1024
+_DELETED_AT_ONCE = 1000
+_NOTE_SIZE = 4096
+_UPLOAD = "?uploadId="
+_NOT_IMPLEMENTED = 501
+
+
+def _mtime_ns(answer: Answer) -> int:
+    """In whole seconds, as a listing may be more exact than a header."""
+    return int(answer["LastModified"].timestamp()) * 10**9 if "LastModified" in answer else 0
+
+
+class S3Source(Source):
+    def __init__(self, backend: "S3Backend", key: str, prefetch: int) -> None:
+        self._client = backend.client
+        self._path = backend.path(key)
+        try:
+            answer = self._get(0, max(prefetch, VERSION_SIZE))
+        except Refusal as refusal:
+            if refusal.status not in (404, 416):
+                raise
+            empty = backend.head(key) if refusal.status == 416 else None  # it has no first byte
+            if empty is None:
+                raise os_error(errno.ENOENT) from None
+            if empty["ContentLength"]:
+                raise FileChanged from None
+            answer = {**empty, "Body": b""}
+        self.size = int(answer.get("ContentRange", "").partition("/")[2] or answer["ContentLength"])
+        self.head, self.mtime_ns = answer["Body"], _mtime_ns(answer)
+        self.etag: str = answer["ETag"]
+
+    def _get(self, start: int, end: int, **condition: str) -> Answer:
+        span = f"bytes={start}-{end - 1}"
+        return self._client.call(
+            "get_object", most=end - start, Key=self._path, Range=span, **condition
+        )
+
+    def read(self, start: int, end: int) -> bytes:
+        if end <= len(self.head):
+            return self.head[start:end]
+        condition = {} if self._client.fs.local_expiry_check else {"IfMatch": self.etag}
+        try:
+            answer = self._get(start, end, **condition)
+        except Refusal as refusal:
+            if refusal.status in (404, 412, 416):
+                raise FileChanged from None
+            raise
+        data: bytes = answer["Body"]
+        if answer["ETag"] != self.etag or len(data) != end - start:
+            raise FileChanged
+        if start and "ContentRange" not in answer:
+            raise VaultError(f"the S3 server at {self._client.endpoint} does not serve ranges")
+        return data
+
+
+class S3Backend(Backend):
+    concurrency = CONCURRENCY
+    has_directories = False
+
+    def __init__(self, make_fs: Callable[[], Any], root: str) -> None:
+        bucket, _, prefix = root.strip("/").partition("/")
+        if not bucket or "@" in bucket or ":" in bucket:
+            raise UsageError(
+                "an S3 vault is s3://BUCKET/PREFIX; credentials and the endpoint go in "
+                "the AWS_ environment variables, or in `target_options`"
+            )
+        self.client = Client(make_fs, bucket)
+        self._prefix = prefix and prefix + "/"
+        self.max_key_size = KEY_SIZE - len(self._prefix.encode())
+        self.location = f"s3://{bucket}/{prefix}".rstrip("/")
+        host = urlsplit(self.client.endpoint).hostname or ""
+        if not host.endswith(".amazonaws.com"):  # there, a name means one bucket in every region
+            self.location += f" ({self.client.endpoint})"
+        self._placeholders: set[str] = set()
+
+    def path(self, key: str) -> str:
+        return self._prefix + key
+
+    def head(self, key: str) -> Answer | None:
+        try:
+            return self.client.call("head_object", Key=self.path(key))
+        except Refusal as refusal:
+            if refusal.status != 404:
+                raise
+        return None
+
+    def call_if(self, condition: dict[str, str], method: str, **arguments: Any) -> None:
+        """Make a request on a condition that the caller has just seen to hold."""
+        try:
+            self.client.call(method, **arguments, **condition)
+        except Refusal as refusal:
+            if not condition or refusal.status != _NOT_IMPLEMENTED:
+                raise
+            if "IfNoneMatch" in condition:
+                self.atomic_create = False
+            self.client.call(method, **arguments)
+
+    def _pages(self, key: str, **options: Any) -> Iterator[tuple[str, Answer | None]]:
+        """Yield each object and common prefix below a directory, named from there."""
+        prefix = self.path(key and key + "/")
+        is_found = not key
+        while len(prefix.encode()) <= KEY_SIZE:
+            page = self.client.call("list_objects_v2", Prefix=prefix, **options)
+            entries = [(each["Prefix"], None) for each in page.get("CommonPrefixes", ())]
+            for path, found in entries + [(each["Key"], each) for each in page.get("Contents", ())]:
+                is_found = True
+                if found and path.endswith("/") and not found["Size"]:
+                    self._placeholders.add(path)
+                yield path[len(prefix) :], found
+            if not page.get("IsTruncated"):
+                break
+            options["ContinuationToken"] = page["NextContinuationToken"]
+        if not is_found:
+            raise os_error(errno.ENOENT)
+
+    def list(self, key: str) -> Sequence[Item]:
+        return [
+            Item(name, False, found["Size"], _mtime_ns(found)) if found else Item(name[:-1], True)
+            for name, found in self._pages(key, Delimiter="/")
+            if name.strip("/")
+        ]
+
+    def walk(self, key: str) -> Iterator[Item]:
+        directories = {""}
+        for name, found in self._pages(key):
+            if found is None or "//" in f"/{name}":  # no tool maps such a key to a file
+                continue
+            missing, above = [], name
+            while (above := above.rpartition("/")[0]) not in directories:
+                missing.append(above)
+            directories.update(missing)
+            yield from (Item(directory, True) for directory in reversed(missing))
+            if name and not name.endswith("/"):
+                yield Item(name, False, found["Size"], _mtime_ns(found))
+
+    def stat(self, key: str) -> Item:
+        name = key.rpartition("/")[2]
+        if found := self.head(key):
+            return Item(name, False, found["ContentLength"], _mtime_ns(found))
+        next(self._pages(key, MaxKeys=1), None)
+        return Item(name, True)
+
+    def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
+        return S3Source(self, key, prefetch)
+
+    def create(self, key: str) -> Sink:
+        return S3Sink(self, key)
+
+    def unchanged_etag(self, key: str, seen: Source) -> str:
+        found = self.head(key)
+        if not (found and isinstance(seen, S3Source) and found["ETag"] == seen.etag):
+            raise FileChanged
+        return seen.etag
+
+    def require_unchanged(self, key: str, seen: Source) -> None:
+        self.unchanged_etag(key, seen)
+
+    def delete(self, key: str, unchanged: Source | None = None) -> None:
+        condition = {"IfMatch": self.unchanged_etag(key, unchanged)} if unchanged else {}
+        if not (unchanged or self.head(key)):  # S3 reports success for a key that is not there
+            raise os_error(errno.ENOENT)
+        try:
+            self.call_if(condition, "delete_object", Key=self.path(key))
+        except Refusal as refusal:
+            if refusal.status not in (404, 412):
+                raise
+            if unchanged and not (refusal.repeated and self.head(key) is None):
+                raise FileChanged from None
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        """Batches go in order. One has no order within it, so the last key goes alone."""
+        paths = [self.path(key) for key in keys]
+        for start in range(0, len(paths) - 1, _DELETED_AT_ONCE):
+            self._delete_batch(paths[start : min(start + _DELETED_AT_ONCE, len(paths) - 1)])
+        if paths:
+            self._delete_object(paths[-1])
+
+    def _delete_batch(self, paths: Sequence[str]) -> None:
+        batch = {"Objects": [{"Key": path} for path in paths], "Quiet": True}
+        try:
+            errors = self.client.call("delete_objects", Delete=batch).get("Errors", ())
+            failed = {error["Key"] for error in errors}
+        except Refusal as refusal:
+            if refusal.status not in (400, _NOT_IMPLEMENTED):  # not every server takes batches
+                raise
+            failed = set(paths)
+        for path in paths:
+            if path in failed:
+                self._delete_object(path)
+
+    def _delete_object(self, path: str) -> None:
+        try:
+            self.client.call("delete_object", Key=path)
+        except Refusal as refusal:
+            if refusal.status != 404:
+                raise
+
+    def remove_dir(self, key: str) -> None:
+        """A directory is listed before it is removed, so its placeholder is known by now."""
+        if (path := self.path(key + "/")) in self._placeholders:
+            self._delete_object(path)
+            self._placeholders.discard(path)
+
+    def abort_upload(self, key: str, upload_id: str) -> None:
+        try:
+            self.client.call("abort_multipart_upload", Key=self.path(key), UploadId=upload_id)
+        except Refusal as refusal:
+            if refusal.status != 404:
+                raise
+
+    def abandoned_writes(self) -> Sequence[str]:
+        """The notes of writers that are gone, and uploads that have had no new part for a day."""
+        found = [*super().abandoned_writes()]
+        with suppress(Refusal):  # listing uploads takes a permission of its own
+            for upload in self._paged("list_multipart_uploads", "Uploads", Prefix=self._prefix):
+                path, upload_id = upload["Key"], upload["UploadId"]
+                key = path[len(self._prefix) :]
+                if key.startswith(("classes/", "manifests/")) and self._is_idle(path, upload_id):
+                    found.append(key + _UPLOAD + upload_id)
+        return found
+
+    def _is_idle(self, path: str, upload_id: str) -> bool:
+        with suppress(Refusal):  # it was completed meanwhile
+            parts = self._paged("list_parts", "Parts", Key=path, UploadId=upload_id)
+            newest = max(map(_mtime_ns, parts), default=time.time_ns())
+            return time.time() - newest / 1e9 > ABANDONED_AFTER
+        return False
+
+    def _paged(self, method: str, field: str, **arguments: Any) -> Iterator[Answer]:
+        while True:
+            page = self.client.call(method, **arguments)
+            yield from page.get(field, ())
+            if not page.get("IsTruncated"):
+                return
+            arguments |= {name[4:]: page[name] for name in page if name.startswith("Next")}
+
+    def clear_abandoned_write(self, key: str) -> None:
+        target, is_upload, upload_id = key.partition(_UPLOAD)
+        if is_upload:
+            self.abort_upload(target, upload_id)
+            return
+        with suppress(FileNotFoundError), self.open(key, _NOTE_SIZE) as note:
+            # A vault copied from a disk may bring other temporary files, which name no upload.
+            if note.head.isascii() and note.head.count(b"\n") == 1:
+                self.abort_upload(*note.head.decode().split("\n"))
+        self.delete_many([key])

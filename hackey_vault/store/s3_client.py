@@ -1,0 +1,214 @@
+"""Single S3 requests: sending them, trying them again, and naming why they failed.
+
+s3fs turns options into a client. Its file methods are not used, as they cache and add requests.
+"""
+
+import asyncio
+import errno
+import io
+import os
+import random
+import selectors
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from aiohttp import ClientError as TransportError
+from botocore import exceptions as boto
+
+from ..errors import UsageError, VaultError
+
+T = TypeVar("T")
+Answer = dict[str, Any]
+
+CONCURRENCY = 16
+_ATTEMPTS = 6
+_FIRST_PAUSE = 0.1
+_READ_SIZE = 1 << 18
+_TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}
+_TRANSIENT_CODES = {"ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "SlowDown"}
+_BAD_CREDENTIALS = {"ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch"}
+_BROKEN_CONNECTION = (
+    boto.ConnectionError,
+    boto.HTTPClientError,
+    boto.IncompleteReadError,
+    TransportError,
+    ConnectionError,
+    TimeoutError,
+)
+_ERRNOS = {
+    "AccessDenied": errno.EACCES,
+    "EntityTooLarge": errno.EFBIG,
+    "KeyTooLongError": errno.ENAMETOOLONG,
+    "QuotaExceeded": errno.EDQUOT,
+    "XMinioStorageFull": errno.ENOSPC,
+    403: errno.EACCES,
+    507: errno.ENOSPC,
+}
+
+_loops: dict[int, asyncio.AbstractEventLoop] = {}
+_inherited: list[object] = []
+"""A parent process's clients. Closing one in the child would end the parent's TLS sessions."""
+
+
+class Refusal(OSError):
+    """The server's answer, where what it means depends on what was asked."""
+
+    def __init__(self, status: int, code: str, message: str, repeated: bool = False) -> None:
+        number = _ERRNOS.get(code) or _ERRNOS.get(status, errno.EIO)
+        super().__init__(number, f"The S3 server answered {code}: {message}")
+        self.status = status
+        self.code = code
+        self.repeated = repeated
+        """Whether an earlier try, whose answer was lost, may have taken effect."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OSError, self.args
+
+
+def _loop() -> asyncio.AbstractEventLoop:
+    """This process's own loop. It polls, because a forked child would share an epoll set."""
+    pid = os.getpid()
+    if pid not in _loops:
+        selector = getattr(selectors, "PollSelector", selectors.SelectSelector)
+        loop = asyncio.SelectorEventLoop(selector())
+        loop.set_exception_handler(lambda *_: None)  # only told of sockets still open at exit
+        if _loops.setdefault(pid, loop) is loop:
+            threading.Thread(target=loop.run_forever, name="hackey-s3", daemon=True).start()
+        else:
+            loop.close()
+    return _loops[pid]
+
+
+def start(work: Coroutine[Any, Any, T]) -> Future[T]:
+    return asyncio.run_coroutine_threadsafe(work, _loop())
+
+
+def can_wait() -> bool:
+    """Not in a finaliser that runs on the loop's own thread, or after that thread has stopped."""
+    return not sys.is_finalizing() and threading.current_thread().name != "hackey-s3"
+
+
+def _release(fs: Any, pid: int) -> None:
+    if pid != os.getpid():
+        _inherited.append(fs)
+    elif fs._s3 is not None:
+        start(fs._s3creator.__aexit__(None, None, None))
+
+
+class Client:
+    """Requests to one bucket. Safe from several threads, and after a fork."""
+
+    def __init__(self, make_fs: Callable[[], Any], bucket: str) -> None:
+        self._make_fs = make_fs
+        self._by_pid: dict[int, Any] = {}
+        self.bucket = bucket
+        try:
+            address = urlsplit(start(self.fs.set_session()).result().meta.endpoint_url)
+        except (TypeError, ValueError) as error:
+            reason = "the endpoint is no URL" if "endpoint" in str(error).lower() else error
+            raise UsageError(f"bad S3 settings or target_options: {reason}") from None
+        except boto.BotoCoreError as error:
+            raise VaultError(f"cannot set up the S3 client: {error}") from None
+        host = address.netloc.rpartition("@")[2].lower()
+        self.endpoint = f"{address.scheme}://{host}{address.path}".rstrip("/")
+
+    @property
+    def fs(self) -> Any:
+        pid = os.getpid()
+        if pid not in self._by_pid:
+            fs = self._make_fs()
+            fs.retries = 1  # only `request` tries again, so that it knows when it has
+            fs.config_kwargs = {
+                "max_pool_connections": 2 * CONCURRENCY,
+                "read_timeout": 60,
+                "retries": {"total_max_attempts": 1},
+                **fs.config_kwargs,
+            }
+            weakref.finalize(self, _release, fs, pid).atexit = False
+            self._by_pid.setdefault(pid, fs)
+        return self._by_pid[pid]
+
+    def call(self, method: str, *, most: int = 0, **arguments: Any) -> Answer:
+        future = start(self.request(method, most=most, **arguments))
+        try:
+            return future.result()
+        except BaseException:
+            future.cancel()
+            raise
+        finally:
+            del future  # or an error's traceback would hold it in a cycle
+
+    async def request(self, method: str, *, most: int = 0, **arguments: Any) -> Answer:
+        """Send a request. Of the answer's body, no more than `most` bytes are read."""
+        attempt = 0
+        while True:
+            try:
+                return await self._send(method, most, arguments)
+            except (OSError, boto.BotoCoreError, TransportError) as error:
+                failure, is_transient = self._explain(error, attempt > 0)
+            attempt += 1
+            if not is_transient or attempt == _ATTEMPTS:
+                raise failure
+            await asyncio.sleep(_FIRST_PAUSE * 2**attempt * random.uniform(0.25, 0.5))
+
+    async def _send(self, method: str, most: int, arguments: dict[str, Any]) -> Answer:
+        if hasattr(arguments.get("Body"), "seek"):
+            arguments["Body"].seek(0)
+        answer: Answer = await self.fs._call_s3(method, Bucket=self.bucket, **arguments)
+        if stream := answer.get("Body"):
+            data, wanted = io.BytesIO(), min(most, answer.get("ContentLength", most))
+            try:
+                while piece := await stream.read(_READ_SIZE):
+                    data.write(piece)
+                    if data.tell() > wanted:
+                        data.truncate(wanted)
+                        break
+            finally:
+                stream.close()
+            answer["Body"] = data.getvalue()
+        return answer
+
+    def _explain(self, error: Exception, repeated: bool) -> tuple[OSError, bool]:
+        """Return the error to raise, and whether trying again may help."""
+        if isinstance(error.__cause__, boto.ClientError):
+            return self._explain_answer(error.__cause__.response, repeated)
+        if isinstance(error, boto.NoCredentialsError):
+            return VaultError(
+                "no S3 credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
+                "or choose a profile with AWS_PROFILE"
+            ), False
+        if isinstance(error, boto.SSLError) or "CERTIFICATE_VERIFY_FAILED" in str(error):
+            return VaultError(
+                f"no trusted TLS connection to the S3 server at {self.endpoint}; "
+                "check the endpoint, or name its certificate authority in AWS_CA_BUNDLE"
+            ), False
+        if isinstance(error, _BROKEN_CONNECTION):  # its words quote the URL, with any password
+            return VaultError(
+                f"cannot reach the S3 server at {self.endpoint} ({type(error).__name__}); "
+                "check the endpoint and the network"
+            ), True
+        if isinstance(error, OSError):
+            return error, False
+        return VaultError(f"cannot use the S3 store: {' '.join(str(error).split())}"), False
+
+    def _explain_answer(self, answer: Answer, repeated: bool) -> tuple[OSError, bool]:
+        about, error = answer.get("ResponseMetadata", {}), answer.get("Error", {})
+        status, code = about.get("HTTPStatusCode", 0), error.get("Code") or "an error"
+        if code == "NoSuchBucket":
+            return VaultError(
+                f"the bucket {self.bucket!r} does not exist at {self.endpoint}; "
+                "check its name, or create it first"
+            ), False
+        if code in _BAD_CREDENTIALS:
+            return VaultError(
+                f"the S3 server at {self.endpoint} refused the credentials ({code}); "
+                "check or renew them"
+            ), False
+        repeated = repeated or bool(about.get("RetryAttempts"))
+        refusal = Refusal(status, code, error.get("Message") or "no reason given", repeated)
+        return refusal, status in _TRANSIENT_STATUSES or code in _TRANSIENT_CODES
