@@ -1,0 +1,133 @@
+"""A real vault in a temporary folder, for the sake of the filters in its successive manifests."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+
+from ..authority import Authority, Change
+from ..errors import IntegrityError
+from ..filters.secure import SecureFilter
+from ..kdf import Label
+from ..keys import identity_file
+from ..keys.identity import Identity, fingerprint
+from ..keys.manifest import Manifest
+from ..keys.published import PublishedFilter, RootSource, open_any
+from ..store.manifests import manifest_key
+from .filter_scheme import Filter
+
+
+class Exhibit(NamedTuple):
+    """One filter from a manifest, with the secrets behind it. No break is given those."""
+
+    published: PublishedFilter
+    context: bytes
+    readers: list[RootSource]
+    """Everyone with a root, the authority first."""
+    visitor: RootSource
+    """All that the person who comes and goes can bring to this filter."""
+
+    @property
+    def value(self) -> bytes:
+        root = self.readers[0].root(self.context, self.published.salt)
+        value = self.published.secure_filter().value_at(root)
+        if not self.published.accepts(value, self.context):
+            raise IntegrityError("the throwaway vault's filter does not open for its authority")
+        return value
+
+    def rebuilt(self, salt: bytes, value: bytes, shift: int) -> SecureFilter:
+        """The filter for the same readers, had the authority chosen these instead."""
+        roots = [reader.root(self.context, salt) for reader in self.readers]
+        return SecureFilter.hide(value, roots, shift)
+
+
+def as_filter(secure: SecureFilter) -> Filter:
+    return Filter(secure.coefficients, secure.shift, radix=256)
+
+
+def exhibits(predecessors: int) -> tuple[list[Exhibit], list[Exhibit]]:
+    """Return a key filter and a member carrier: before a visitor comes, meanwhile, and after.
+
+    The visitor comes as the member of a new class over `low`, which has `predecessors` others
+    above it, and as a member of `team`, which has that many others in it.
+    """
+    authority, visitor = Identity.generate(), Identity.generate()
+    people = {f"u{number}": Identity.generate() for number in range(predecessors)}
+    with TemporaryDirectory(prefix="hackey-paper-") as folder:
+        manifests = list(_manifests(Path(folder), authority, people, visitor))
+    extra_root = RootSource(Label.EXTRA_ROOT, authority.authority_secret)
+    # Each class above `low` has one member of the same name, who opens its n as anyone would.
+    secrets = {name: _class_secret(manifests[0], name, people[name]) for name in people}
+    secrets["low"] = _class_secret(manifests[0], "low", people["u0"])
+    secrets["visitor"] = _class_secret(manifests[1], "visitor", visitor)
+    own_keys = {name: each.exchange_key for name, each in {**people, "visitor": visitor}.items()}
+
+    key_filters: list[Exhibit] = []
+    carriers: list[Exhibit] = []
+    for manifest in manifests:
+        low, team = manifest.record("low"), manifest.record("team")
+        above, members = manifest.hierarchy.at_or_above("low"), manifest.hierarchy.members["team"]
+        for found, record, published, label, keys, names in (
+            (key_filters, low, low.key_filters[0], Label.CLASS_ROOT, secrets, above),
+            (carriers, team, team.member_carriers[0], Label.PERSON_ROOT, own_keys, members),
+        ):
+            sources = {name: _source(label, keys[name], record.public) for name in keys}
+            readers = [extra_root, *(sources[name] for name in names)]
+            context = manifest.vault_id + record.id
+            found.append(Exhibit(published, context, readers, sources["visitor"]))
+    return key_filters, carriers
+
+
+def _manifests(
+    folder: Path, identity: Identity, people: dict[str, Identity], visitor: Identity
+) -> Iterator[Manifest]:
+    store, key_file = folder / "vault", folder / "authority.key"
+    identity_file.write(str(key_file), identity)
+    with _state_in(folder / "state"):
+        authority = Authority(store, key_file=key_file, trust=fingerprint(identity.verifying_key))
+    authority.init()
+
+    def published(change: Change) -> Manifest:
+        return Manifest((store / manifest_key(change.commit().manifest or 0)).read_bytes())
+
+    change = authority.change().add_class("team")
+    for name, person in people.items():
+        change.add_class(name).add_member(name, name, key=person.public_key)
+        change.add_member(name, "team")
+    yield published(change.add_class("low", under=people).add_member("u0", "low"))
+    change = authority.change().add_class("visitor", over=["low"])
+    change.add_member("visitor", "visitor", key=visitor.public_key)
+    yield published(change.add_member("visitor", "team"))
+    yield published(authority.change().remove_member("visitor").remove_class("visitor"))
+
+
+@contextmanager
+def _state_in(folder: Path) -> Iterator[None]:
+    """A vault that is opened meanwhile keeps its pin in `folder`, not among the user's."""
+    name = "HACKEY_STATE_DIR"
+    previous = os.environ.get(name)
+    os.environ[name] = str(folder)
+    try:
+        yield
+    finally:
+        if previous is None:
+            del os.environ[name]
+        else:
+            os.environ[name] = previous
+
+
+def _class_secret(manifest: Manifest, name: str, member: Identity) -> X25519PrivateKey:
+    record = manifest.record(name)
+    reader = _source(Label.PERSON_ROOT, member.exchange_key, record.public)
+    secret = open_any(record.member_carriers, reader, manifest.vault_id + record.id)
+    if secret is None:
+        raise IntegrityError("the throwaway vault's carrier does not open for its member")
+    return X25519PrivateKey.from_private_bytes(secret)
+
+
+def _source(label: Label, secret: X25519PrivateKey, public: bytes) -> RootSource:
+    return RootSource(label, secret.exchange(X25519PublicKey.from_public_bytes(public)))
