@@ -78,6 +78,11 @@ class ClassFolder(Secret):
                 if path:  # a class has no directory until its first file
                     raise
 
+    def scan_copy(self, key: str) -> Iterator[Node]:
+        """Yield all that is in a sync tool's copy of the class's whole directory."""
+        with Blame(self.name):
+            yield from scan(self.backend, self._names, key, (), True, Role.CONFLICT)
+
     def holds_files(self) -> bool:
         return any(node.role is Role.FILE or node.is_unplaced for node in self.scan((), deep=True))
 
@@ -99,6 +104,17 @@ class ClassFolder(Secret):
         try:
             header = self.header_of(source)
             return StoredFile(name, source, header, header.slot_of(path), self.backend.remote)
+        except BaseException:
+            source.close()
+            raise
+
+    def open_stored(self, node: Node, prefetch: int = VERSION_SIZE) -> StoredFile:
+        """Open a file of this class, whichever path it is bound to. Errors name no path."""
+        source = self.backend.open(node.key, prefetch)
+        try:
+            header = self.header_of(source)
+            slot = header.slot_of(node.path) if header.binds(node.path) else min(header.slots)
+            return StoredFile(self.plain(node.path), source, header, slot, self.backend.remote)
         except BaseException:
             source.close()
             raise

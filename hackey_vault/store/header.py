@@ -55,6 +55,8 @@ class Header(Secret):
     def __init__(self, context: bytes, epoch: int, salt: bytes, cipher: AESGCM) -> None:
         self.epoch = epoch
         self.epoch_salt = salt
+        self.is_lost = False
+        """Whether the manifest lacks this epoch, so that only the authority opens the file."""
         self.file_key = b""
         self.slots: dict[int, tuple[bytes, Attributes]] = {}
         """For each slot in use, the digest of its path and its attributes."""
@@ -82,6 +84,7 @@ class Header(Secret):
                 return header
         if cipher := keys.rederived_cipher(epoch, salt):
             header = cls(keys.context, epoch, salt, cipher)
+            header.is_lost = True
             if header._open_slots(unverified):
                 return header
         if epoch > keys.epoch:
@@ -106,9 +109,15 @@ class Header(Secret):
             self.slots[index] = path_digest, Attributes(Kind(kind), mode & 0o7777, mtime_ns)
         return len(file_keys) == 1
 
+    def is_current(self, keys: ClassKeys) -> bool:
+        return not self.is_lost and self.epoch >= keys.epoch
+
+    def binds(self, path: Path) -> bool:
+        return digest_of(path) in (path_digest for path_digest, _ in self.slots.values())
+
     def slot_of(self, path: Path) -> int:
         """Return the slot that binds the file to `path`."""
-        wanted = _digest(path)
+        wanted = digest_of(path)
         for index, (path_digest, _) in self.slots.items():
             if path_digest == wanted:
                 return index
@@ -117,12 +126,12 @@ class Header(Secret):
     def seal_slot(self, index: int, path: Path, attributes: Attributes) -> bytes:
         """Bind the file key to a path. The epoch stays: it tells who may know that key."""
         nonce = os.urandom(_NONCE_SIZE)
-        content = _SLOT_CONTENT.pack(self.file_key, *attributes, _digest(path))
+        content = _SLOT_CONTENT.pack(self.file_key, *attributes, digest_of(path))
         return nonce + self._cipher.encrypt(nonce, content, self._associated + bytes([index]))
 
     def seal(self, path: Path, attributes: Attributes) -> bytes:
         return self._prefix + self.seal_slot(0, path, attributes) + EMPTY_SLOT
 
 
-def _digest(path: Path) -> bytes:
+def digest_of(path: Path) -> bytes:
     return sha256(to_bytes("/".join(path)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .backend import Backend, Item
 from .names import FOLDER_MARKER, MOVE_MARKER, STEM, Names, Path
-from .offsets import plain_size_of
+from .offsets import EMPTY_FILE_SIZE, plain_size_of
 
 _JUNK = re.compile(r"(?i)\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.AppleDouble|@eaDir")
 
@@ -52,15 +52,31 @@ class Node(NamedTuple):
         return self.role is Role.CONFLICT or self.role is Role.STRAY
 
 
-def scan(backend: Backend, names: Names, key: str, path: Path, deep: bool) -> Iterator[Node]:
-    """Yield what is in a folder, or with `deep` all below it, directories before their entries."""
+def is_litter(key: str) -> bool:
+    """Whether it is, or lies in, something that a desktop or file server leaves for itself."""
+    return any(map(_JUNK.fullmatch, key.split("/")))
+
+
+def is_junk(item: Item) -> bool:
+    return not (item.is_dir or item.size) or is_litter(item.name)
+
+
+def scan(
+    backend: Backend, names: Names, key: str, path: Path, deep: bool, role: Role = Role.FILE
+) -> Iterator[Node]:
+    """Yield what is in a folder, or with `deep` all below it, directories before their entries.
+
+    `role` is `CONFLICT` if `key` is a sync tool's copy of the folder.
+    """
     # For each directory: its path, the most that a file in it can be, and its stem if it is one.
-    directories = {"": (path, Role.FILE, "")}
+    directories = {"": (path, role, "")}
     for item in backend.walk(key) if deep else _entries(backend, key):
         parent, _, stored = item.name.rpartition("/")
         above, ceiling, stem = directories[parent]
-        if item.is_dir and not stem and STEM.fullmatch(stored):
-            directories[item.name] = above, ceiling, stored + "/"
+        if item.is_dir and not stem and (start := STEM.match(stored)):
+            if start[0] != stored and ceiling is Role.FILE:
+                ceiling = Role.CONFLICT
+            directories[item.name] = above, ceiling, start[0] + "/"
             yield Node(Role.SCAFFOLD, above, f"{key}/{item.name}")
             continue
         role, found = _classify(names, item, stem, stored, above, ceiling)
@@ -73,7 +89,7 @@ def scan(backend: Backend, names: Names, key: str, path: Path, deep: bool) -> It
 def _entries(backend: Backend, key: str) -> Iterable[Item]:
     for item in backend.list(key):
         yield item
-        if item.is_dir and STEM.fullmatch(item.name):
+        if item.is_dir and STEM.match(item.name):
             try:
                 inside = backend.list(f"{key}/{item.name}")
             except FileNotFoundError:
@@ -89,11 +105,12 @@ def _classify(
     is_marker = name in (FOLDER_MARKER, MOVE_MARKER)
     if name and not is_marker and (ceiling is Role.FILE or item.is_dir or item.size):
         return ceiling, (*above, name)
-    if ceiling is Role.JUNK or _JUNK.fullmatch(stored) or not (item.is_dir or item.size):
+    if is_junk(item):
         return Role.JUNK, above
     if name and ceiling is Role.FILE and not item.is_dir:
         return Role.MARKER, (*above, name)
     name = name or (names.decrypt_conflict(stem + stored) if readable else None)
     if name in (FOLDER_MARKER, MOVE_MARKER):
-        return Role.STRAY if item.is_dir else Role.JUNK, above
+        # Its name alone does not make it a marker's copy: it could be "_folder list.txt".
+        return Role.JUNK if item.size == EMPTY_FILE_SIZE else Role.STRAY, above
     return (Role.CONFLICT, (*above, name)) if name else (Role.STRAY, above)

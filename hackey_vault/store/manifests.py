@@ -9,8 +9,9 @@ from ..keys.manifest import Manifest
 from .backend import Backend, Item
 
 MANIFESTS_DIR = "manifests"
+SET_ASIDE_DIR = "set-aside"
 KEPT = 5
-_NAME = re.compile("[0-9]{12}")
+NAME = re.compile("[0-9]{12}")
 _PREFETCH = 1 << 20
 
 
@@ -20,7 +21,7 @@ def manifest_key(number: int) -> str:
 
 def newest(backend: Backend) -> Item | None:
     try:
-        return backend.last(MANIFESTS_DIR, _NAME)
+        return backend.last(MANIFESTS_DIR, NAME)
     except (FileNotFoundError, NotADirectoryError):
         return None
 
@@ -30,7 +31,7 @@ def numbers(backend: Backend) -> list[int]:
         items = backend.list(MANIFESTS_DIR)
     except (FileNotFoundError, NotADirectoryError):
         return []
-    return sorted(int(item.name) for item in items if _NAME.fullmatch(item.name))
+    return sorted(int(item.name) for item in items if NAME.fullmatch(item.name))
 
 
 def load(backend: Backend, number: int) -> Manifest:

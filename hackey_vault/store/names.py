@@ -33,6 +33,10 @@ def to_bytes(name: str) -> bytes:
     return name.encode("utf-8", "surrogateescape")
 
 
+def stored_marker(marker: str) -> str:
+    return _MARKERS[marker]
+
+
 def normal_name(name: str) -> str:
     """Return the NFC form of one part of a path, or refuse it."""
     size = len(name)

@@ -1,0 +1,239 @@
+"""Verifying all that the caller can open.
+
+Files are read in parallel, by a visit that changes nothing. Repairs are made afterwards, here,
+one at a time, so a worker that dies or repeats itself can do no harm.
+"""
+
+from concurrent.futures import Executor
+from functools import cached_property, partial
+
+from fsspec.callbacks import Callback
+
+from ..errors import AccessDenied, FileChanged, IntegrityError, VaultError, explain
+from ..store import moves
+from ..store.body import BodyReader
+from ..store.content import StoredFile
+from ..store.folder import ClassFolder
+from ..store.header import Kind, digest_of
+from ..store.listing import Node, Role, is_litter
+from ..store.moves import WHOLE_FILE_PREFETCH, Place
+from ..store.names import FOLDER_MARKER, MOVE_MARKER, Path
+from ..store.offsets import EMPTY_FILE_SIZE
+from ..vault import FOR_WRITING, Vault
+from . import layout, repairs
+from .findings import Finding, Problem, Remedy, settle
+from .sweep import chosen_classes, sweep
+
+__all__ = ["Finding", "check"]
+
+_READ = (Role.FILE, Role.MARKER, Role.CONFLICT, Role.STRAY)
+_RESTORE = "restore it from a backup, or save what is intact with `hackey salvage`"
+
+Fault = tuple[Problem, str]
+
+
+def check(
+    vault: Vault,
+    class_name: str | None,
+    repair: bool,
+    executor: Executor | None,
+    callback: Callback,
+) -> list[Finding]:
+    """Return what is wrong in one class or, with none, in all that open and around them."""
+    classes = [_ClassCheck(vault, name, repair) for name in chosen_classes(vault, class_name)]
+    copies = layout.class_directories(vault)
+    for each in classes:
+        each.scan(copies)
+    work = [(each, node) for each in classes for node in each.nodes if node.role in _READ]
+    files = [(each.name, node) for each, node in work]
+    results = sweep(vault, _inspect, files, executor, callback)
+    for (each, node), faults in zip(work, results, strict=True):
+        each.faults += [(node, fault) for fault in faults]
+    findings = [finding for each in classes for finding in each.conclude()]
+    if class_name is None:
+        findings += layout.check_layout(vault, repair)
+    return findings
+
+
+def _inspect(vault: Vault, class_name: str, node: Node) -> list[Fault]:
+    folder = vault.folder(class_name)
+    # A file that is being replaced or renamed can look wrong for a moment.
+    return _faults(folder, node) and _faults(folder, node)
+
+
+def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
+    try:
+        with folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:
+            faults = _header_faults(node, file)
+            try:
+                body = BodyReader(file.source, file.header.file_key, file.remote)
+                for _ in body.blocks(0, body.plain_size):
+                    pass
+            except IntegrityError as error:
+                faults.insert(0, ("damaged", str(error)))
+            return faults
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    except FileChanged:
+        return [("unreadable", "it kept changing while it was read")]
+    except IntegrityError as error:
+        if node.role is Role.STRAY:
+            return [("stray", f"{node.key} is no file of this class")]
+        where = f"its conflict copy {node.key} does not open: " if node.is_unplaced else ""
+        return [("damaged", f"{where}{error}")]
+    except (AccessDenied, VaultError):
+        raise
+    except OSError as error:
+        return [("unreadable", error.strerror or explain(error))]
+
+
+def _header_faults(node: Node, file: StoredFile) -> list[Fault]:
+    header = file.header
+    if node.is_unplaced and file.attributes.kind in (Kind.FOLDER, Kind.MOVE):
+        return [("leftover", f"{node.key} is a spare copy of a marker")]
+    if node.role is Role.STRAY:
+        return [("misplaced", f"{node.key} is a file of this class that has lost its name")]
+    if not header.binds(node.path):
+        return [("misplaced", "what is stored here was written for another path")]
+    if node.role is Role.CONFLICT:
+        return [("conflict", "a sync tool kept a second version of it")]
+    faults: list[Fault] = []
+    if header.is_lost:
+        faults.append(("lost-epoch", "its manifest was lost, so only the authority opens it"))
+    if len(header.slots) > 1:
+        faults.append(("interrupted-rename", "it is still bound to a second path"))
+    if node.path[-1] == MOVE_MARKER:
+        faults.append(("interrupted-move", "it was being moved"))
+    return faults
+
+
+class _ClassCheck:
+    def __init__(self, vault: Vault, name: str, repair: bool) -> None:
+        self.name = name
+        self.nodes: list[Node] = []
+        self.faults: list[tuple[Node, Fault]] = []
+        self._vault = vault
+        self._repair = repair
+        self._findings: list[Finding] = []
+
+    @property
+    def _folder(self) -> ClassFolder:
+        return self._vault.folder(self.name, FOR_WRITING)
+
+    def scan(self, directories: list[str]) -> None:
+        folder = self._folder
+        own = folder.key(())
+        try:
+            self.nodes.extend(folder.scan((), deep=True))
+            for key in directories:
+                if key != own and key.startswith(own):
+                    self.nodes.append(Node(Role.SCAFFOLD, (), key))
+                    self.nodes.extend(folder.scan_copy(key))
+        except (AccessDenied, VaultError):
+            raise
+        except OSError as error:
+            detail = f"{error.strerror}, so not all of the class was checked"
+            self._findings.append(Finding("unreadable", self.name, own, detail))
+
+    def conclude(self) -> list[Finding]:
+        # Moves go last: a stray or a bad marker stops one, and it changes the others' paths.
+        for node, fault in self.faults:
+            if fault[0] != "interrupted-move":
+                self._report(node, fault)
+        self._report_scaffolds()
+        for node, fault in self.faults:
+            if fault[0] == "interrupted-move":
+                self._report(node, fault)
+        return sorted(self._findings, key=lambda finding: finding.path)
+
+    def _report(self, node: Node, fault: Fault) -> None:
+        problem, detail = fault
+        path = self._folder.plain(node.path)
+        if node.role is Role.MARKER and problem != "interrupted-move":
+            detail = f"in the folder's marker: {detail}"
+        if problem == "misplaced" and (origin := self._origin(node)):
+            detail += f" ({self._folder.plain(origin)})"
+        finding = Finding(problem, path, node.key, detail)
+        self._findings.append(settle(finding, self._remedy(node, problem), self._repair))
+
+    def _remedy(self, node: Node, problem: Problem) -> Remedy | str:
+        folder = self._folder
+        match problem:
+            case "conflict":
+                return Remedy("gives it a name", partial(repairs.name_conflict, folder, node))
+            case "misplaced":
+                rescue = partial(repairs.rescue, folder, node, self._origin(node))
+                return Remedy(f"moves it to {folder.plain((repairs.LOST_AND_FOUND,))}", rescue)
+            case "leftover":
+                return Remedy("removes it", partial(repairs.remove_spare_marker, folder, node))
+            case "interrupted-rename":
+                return Remedy("finishes it", partial(repairs.finish_rename, folder, node))
+            case "interrupted-move":
+                return self._move_remedy(Place(folder, node.path[:-1]))
+            case "lost-epoch":
+                return "make the lost changes again, then run `hackey reencrypt`"
+            case "stray":
+                return "look at it, and move it out of the store"
+            case "unreadable":
+                return "check the store and its permissions, and run this again"
+        if node.role is not Role.MARKER:
+            return "restore it from a backup" if node.is_unplaced else _RESTORE
+        if node.path[-1] == FOLDER_MARKER and node.stored_size <= EMPTY_FILE_SIZE:
+            return Remedy("writes a new one", partial(repairs.renew_marker, folder, node))
+        return f"move {node.key} out of the store; the folder's files do not need it"
+
+    def _move_remedy(self, source: Place) -> Remedy | str:
+        target = moves.unfinished_move(source)
+        if target is None:
+            return "run `hackey mv` again if it has not finished"
+        if place := repairs.place_in_class(source.folder, target):
+            return Remedy(f"moves the rest to {place}", partial(repairs.finish_move, source, place))
+        # A former member can forge the note, to have files moved to a class that they can read.
+        return f"if you meant it to go to {target}, run the same `hackey mv` again"
+
+    @cached_property
+    def _paths(self) -> dict[bytes, Path]:
+        named = (node for node in self.nodes if node.role in (Role.FILE, Role.CONFLICT))
+        return {digest_of(node.path): node.path for node in named}
+
+    def _origin(self, node: Node) -> Path | None:
+        """The path that a file was written for, if it is one that the class has."""
+        try:
+            with self._folder.open_stored(node) as file:
+                return self._paths.get(file.header.slots[file.slot][0])
+        except OSError:
+            return None
+
+    def _report_scaffolds(self) -> None:
+        """Report directories that are no folder and hold nothing, now that repairs are made."""
+        folder = self._folder
+        for tree in self._spare_trees():
+            key = tree[0].key
+            try:
+                items = list(folder.backend.walk(key))
+            except FileNotFoundError:
+                continue
+            if not any(map(layout.may_hold_data, items)):
+                detail = f"the directory {key} holds no file"
+                finding = Finding("leftover", folder.plain(tree[0].path), key, detail)
+                remove = partial(repairs.remove_scaffold, folder, tree, items)
+                self._findings.append(settle(finding, Remedy("removes it", remove), self._repair))
+
+    def _spare_trees(self) -> list[list[Node]]:
+        """The scaffolds above nothing that stays, each with the scaffolds below it."""
+        gone = {finding.stored for finding in self._findings if finding.repaired}
+        needed = set()
+        for node in self.nodes:
+            if node.role not in (Role.SCAFFOLD, Role.JUNK) and node.key not in gone:
+                key = node.key
+                while (key := key.rpartition("/")[0]) and key not in needed:
+                    needed.add(key)
+        trees: list[list[Node]] = []
+        tree_of: dict[str, list[Node]] = {}
+        for node in self.nodes:
+            if node.role is Role.SCAFFOLD and node.key not in needed and not is_litter(node.key):
+                if (tree := tree_of.get(node.key.rpartition("/")[0])) is None:
+                    trees.append(tree := [])
+                tree.append(node)
+                tree_of[node.key] = tree
+        return trees

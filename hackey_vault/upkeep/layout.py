@@ -1,0 +1,138 @@
+"""Checking what lies around the classes' files: the top of the store, manifests and `tmp/`."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+from ..errors import IntegrityError, UpgradeNeeded
+from ..keys.manifest import Manifest
+from ..store import manifests
+from ..store.backend import TEMPORARY_DIR, Backend, Item
+from ..store.folder import CLASSES_DIR, class_key
+from ..store.listing import is_junk
+from ..store.manifests import MANIFESTS_DIR, SET_ASIDE_DIR
+from ..store.names import FOLDER_MARKER, stored_marker
+from ..store.offsets import EMPTY_FILE_SIZE
+from ..vault import NOW, Vault
+from .findings import Finding, Remedy, settle
+
+_AT_THE_TOP = {CLASSES_DIR, MANIFESTS_DIR, SET_ASIDE_DIR, TEMPORARY_DIR, "lock", "lost+found"}
+_OWN_KEY_SIZE = len(class_key(bytes(16)))
+_MOVE_OUT = "look at it, and move it out of the store"
+
+
+def entries(backend: Backend, key: str) -> Sequence[Item]:
+    try:
+        return backend.list(key)
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+
+
+def class_directories(vault: Vault) -> list[str]:
+    items = entries(vault.backend, CLASSES_DIR)
+    return sorted(f"{CLASSES_DIR}/{i.name}" for i in items if i.is_dir and not is_junk(i))
+
+
+def unowned(directories: Sequence[str], manifest: Manifest) -> list[str]:
+    """Those that are neither a class's directory nor a sync tool's copy of one."""
+    owned = {class_key(manifest.record(name).id) for name in manifest.hierarchy.under}
+    return [key for key in directories if key[:_OWN_KEY_SIZE] not in owned]
+
+
+def check_layout(vault: Vault, repair: bool) -> list[Finding]:
+    backend = vault.backend
+    # Listed first, so that the manifest knows of all that a racing change has added.
+    directories, numbers = class_directories(vault), manifests.numbers(backend)
+    manifest = vault.manifest(NOW)
+    found = [
+        *_strays(backend),
+        *_older_manifests(backend, numbers, manifest),
+        *_orphans(backend, unowned(directories, manifest)),
+        *_abandoned_writes(backend),
+    ]
+    return [settle(finding, remedy, repair) for finding, remedy in found]
+
+
+def _strays(backend: Backend) -> Iterator[tuple[Finding, str]]:
+    for item in entries(backend, ""):
+        # Sync tools and version control keep their own state in hidden entries at the top.
+        if not (item.name in _AT_THE_TOP or item.name.startswith(".") or is_junk(item)):
+            yield Finding("stray", "", item.name, "it is no part of the vault"), _MOVE_OUT
+    for item in entries(backend, CLASSES_DIR):
+        if not (item.is_dir or is_junk(item)):
+            key = f"{CLASSES_DIR}/{item.name}"
+            yield Finding("stray", "", key, "it is no class's directory"), _MOVE_OUT
+    for item in entries(backend, MANIFESTS_DIR):
+        key = f"{MANIFESTS_DIR}/{item.name}"
+        if manifests.NAME.fullmatch(item.name) or is_junk(item):
+            continue
+        if number := manifests.NAME.match(item.name):
+            detail = f"it is a sync tool's copy of manifest {int(number[0])}"
+            advice = (
+                "a change in it, even a removal, is not in force: look in `hackey log`, "
+                "make it again if it is missing, and move the copy out of the store"
+            )
+            yield Finding("conflict", "", key, detail), advice
+        else:
+            yield Finding("stray", "", key, "it is no manifest"), _MOVE_OUT
+
+
+def _older_manifests(
+    backend: Backend, numbers: Sequence[int], newest: Manifest
+) -> Iterator[tuple[Finding, str]]:
+    """Nothing reads them, until the day that a recovery needs one."""
+    for number in numbers:
+        if number == newest.number:
+            continue
+        try:
+            older = manifests.load(backend, number)
+            if older.authority_key == newest.authority_key and newest.descends_from(
+                number, older.digest
+            ):
+                continue
+        except FileNotFoundError:
+            continue
+        except (IntegrityError, UpgradeNeeded):
+            pass
+        detail = "this older manifest was altered, though the newest is intact"
+        finding = Finding("damaged", "", manifests.manifest_key(number), detail)
+        yield finding, "the authority's `hackey recover` sets it aside"
+
+
+def _orphans(backend: Backend, keys: Sequence[str]) -> Iterator[tuple[Finding, Remedy | str]]:
+    for key in keys:
+        try:
+            items = list(backend.walk(key))
+        except FileNotFoundError:
+            continue
+        if files := sum(map(may_hold_data, items)):
+            detail = f"no class owns this directory, which holds files ({files:,})"
+            advice = "the authority's `hackey recover` makes it a class, if they are this vault's"
+            yield Finding("orphan", "", key, detail), advice
+        else:
+            finding = Finding("leftover", "", key, "no class owns this directory, which is empty")
+            yield finding, Remedy("removes it", partial(remove_directory, backend, key, items))
+
+
+def may_hold_data(item: Item) -> bool:
+    is_marker = item.name.rpartition("/")[2].startswith(stored_marker(FOLDER_MARKER))
+    return not (item.is_dir or is_junk(item) or (is_marker and item.size == EMPTY_FILE_SIZE))
+
+
+def remove_directory(backend: Backend, key: str, items: Sequence[Item]) -> str:
+    """Remove a directory and these entries of it. It fails if another has arrived."""
+    backend.delete_many([f"{key}/{item.name}" for item in items if not item.is_dir])
+    for inner in reversed([key, *(f"{key}/{item.name}" for item in items if item.is_dir)]):
+        with suppress(FileNotFoundError):
+            backend.remove_dir(inner)
+    return "removed"
+
+
+def _abandoned_writes(backend: Backend) -> Iterator[tuple[Finding, Remedy]]:
+    def clear(key: str) -> str:
+        backend.clear_abandoned_write(key)
+        return "removed"
+
+    for key in backend.abandoned_writes():
+        finding = Finding("leftover", "", key, "it is a write that was never finished")
+        yield finding, Remedy("removes it", partial(clear, key))

@@ -1,0 +1,156 @@
+"""The repairs within a class. Each says what it did, and is safe to interrupt and repeat.
+
+A file is deleted only once all its stored content is on disk under another name.
+"""
+
+import errno
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+
+from .. import limits
+from ..errors import IntegrityError, UsageError
+from ..store import moves
+from ..store.backend import Item
+from ..store.blame import Blame, failure
+from ..store.content import StoredFile
+from ..store.folder import FOLDER_MODE, ClassFolder
+from ..store.header import HEADER_SIZE, Attributes, Kind
+from ..store.listing import Node, Role
+from ..store.moves import WHOLE_FILE_PREFETCH, Place
+from ..store.names import Path, normal_name, to_bytes
+from ..store.offsets import EMPTY_FILE_SIZE
+from .layout import remove_directory
+
+LOST_AND_FOUND = "lost+found"
+_COMPARED = 8 << 20
+_NAMES_TRIED = 100
+_LONGEST_EXTENSION = 32
+
+
+def name_conflict(folder: ClassFolder, node: Node) -> str:
+    """Put a conflict copy beside the file that it is a version of."""
+    with Blame(folder.plain(node.path)), folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:
+        file.header.slot_of(node.path)
+        parent, name = Place(folder, node.path[:-1]), node.path[-1]
+        try:
+            return _rehome(file, node, parent, name, "conflict")
+        except OSError as error:
+            if error.errno not in (errno.ENOTDIR, errno.ENAMETOOLONG):
+                raise
+        return _rehome(file, node, Place(folder, (LOST_AND_FOUND,)), name, "conflict")
+
+
+def rescue(folder: ClassFolder, node: Node, origin: Path | None) -> str:
+    """Name an authentic file after the path it was written for, never the one it was found at."""
+    with Blame(folder.plain(node.path)), folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:
+        if not node.is_unplaced and file.header.binds(node.path):
+            return "it has been replaced since"
+        if file.attributes.kind in (Kind.FOLDER, Kind.MOVE):
+            folder.backend.delete(node.key, file.source)
+            return "it was only a marker, and is removed"
+        name = origin[-1] if origin else "file"
+        return _rehome(file, node, Place(folder, (LOST_AND_FOUND,)), name, "found")
+
+
+def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) -> str:
+    folder = parent.folder
+    for depth in range(1, len(parent.path) + 1):
+        if (above := folder.find(parent.path[:depth])) and above.role is Role.FILE:
+            raise failure(errno.ENOTDIR, folder.plain(above.path))
+    # The tag comes from the file, so a repair that is run again finds its own copy.
+    tag = f"{label} {file.source.head[HEADER_SIZE : HEADER_SIZE + 4].hex()}"
+    for attempt in range(1, _NAMES_TRIED):
+        target = parent.child(_tagged(name, tag if attempt == 1 else f"{tag}-{attempt}"))
+        if folder.find(target.path) is None:
+            moves.copy_rebound(file, target, file.attributes, file.mtime_ns, exclusive=True)
+        elif not _is_stored_at(file, target):
+            continue
+        folder.backend.delete(node.key, file.source)
+        return f"it is now {target}"
+    raise failure(errno.EEXIST, str(target))
+
+
+def _tagged(name: str, tag: str) -> str:
+    stem, extension = os.path.splitext(name)
+    if len(to_bytes(extension)) > _LONGEST_EXTENSION:
+        stem, extension = name, ""
+    while len(to_bytes(tagged := f"{stem} ({tag}){extension}")) > limits.NAME_SIZE:
+        stem = stem[:-1]
+    return normal_name(tagged)
+
+
+def _is_stored_at(file: StoredFile, place: Place) -> bool:
+    """Whether a path holds this very version of a file, byte for byte, and has it on disk."""
+    try:
+        twin = place.folder.open(place.path)
+    except (FileNotFoundError, IsADirectoryError, IntegrityError):
+        return False
+    with twin:
+        size = file.source.size
+        if (twin.header.file_key, twin.source.size) != (file.header.file_key, size):
+            return False
+        for start in range(HEADER_SIZE, size, _COMPARED):
+            end = min(start + _COMPARED, size)
+            if twin.source.read(start, end) != file.source.read(start, end):
+                return False
+    if disk := place.folder.backend.in_place():
+        disk.flush_directories(place.folder.key(place.path))
+    return True
+
+
+def remove_spare_marker(folder: ClassFolder, node: Node) -> str:
+    with Blame(folder.plain(node.path)), folder.open_stored(node) as file:
+        if file.attributes.kind not in (Kind.FOLDER, Kind.MOVE):
+            raise failure(errno.ESTALE, file.name)
+        folder.backend.delete(node.key, file.source)
+    return "removed"
+
+
+def renew_marker(folder: ClassFolder, node: Node) -> str:
+    with Blame(folder.plain(node.path)), folder.backend.open(node.key) as old:
+        if old.size > EMPTY_FILE_SIZE:
+            raise failure(errno.ESTALE, folder.plain(node.path))
+        with folder.create(node.path, Attributes(Kind.FOLDER, FOLDER_MODE)) as marker:
+            marker.commit(unchanged=old)
+    return f"wrote a new one, with mode {FOLDER_MODE:o}"
+
+
+def finish_rename(folder: ClassFolder, node: Node) -> str:
+    moves.drop_other_binding(Place(folder, node.path))
+    return "it now has this one only"
+
+
+def place_in_class(folder: ClassFolder, plain_path: str) -> Place | None:
+    """The place that a move's note names, if it is a folder's path within this class."""
+    class_name, *names = plain_path.split("/")
+    try:
+        path = tuple(map(normal_name, names))
+    except (UsageError, OSError):
+        return None
+    return Place(folder, path) if class_name == folder.name and path else None
+
+
+def finish_move(source: Place, target: Place) -> str:
+    """Move the rest of a folder, unless that would replace a file with another."""
+    folder = source.folder
+    for node in folder.scan(source.path, deep=True):
+        new = target.child(*node.path[len(source.path) :])
+        if node.role is Role.FILE and folder.find(new.path):
+            with Blame(str(new)), folder.open(node.path) as file:
+                if not _is_stored_at(file, new):
+                    reason = f"Differs from {file.name}; remove or rename one of them"
+                    raise failure(errno.EEXIST, str(new), reason)
+    if moves.unfinished_move(source) != str(target) or source.path == target.path:
+        raise failure(errno.EINVAL, str(source), "Its note names no other folder")
+    moves.move(source, target)
+    return f"moved the rest to {target}"
+
+
+def remove_scaffold(folder: ClassFolder, tree: Sequence[Node], items: Sequence[Item]) -> str:
+    """Remove a directory that is no folder. The empty folders of a conflict copy are kept."""
+    with Blame(folder.plain(tree[0].path)):
+        for node in tree:
+            with suppress(FileExistsError, NotADirectoryError):
+                folder.make_folder(node.path, exist_ok=True)
+        return remove_directory(folder.backend, tree[0].key, items)
