@@ -1,0 +1,73 @@
+"""apply, export and watch."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from ..settings import Settings
+from ..vault import Vault
+from .admin import show_report
+from .options import DryRun, Json, Yes, with_settings
+from .output import confirm, count, note, say
+
+PolicyPath = Annotated[str, typer.Argument(metavar="POLICY", help="A TOML file.")]
+
+
+@with_settings
+def apply(
+    settings: Settings,
+    policy: PolicyPath,
+    yes: Yes = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Make the vault match a policy, after showing the plan.
+
+    People, classes and links that the policy leaves out are removed. Files never are.
+
+    \b
+    Examples:
+      hackey apply policy.toml --dry-run
+      hackey apply policy.toml --yes
+    """
+    from ..policy.apply import Plan
+
+    plan = Plan(Vault(settings), policy)
+    shown = plan.make()
+    warnings = [f"Warning: {warning}." for warning in plan.warnings]
+    if dry_run or not shown.changes:
+        show_report(shown, dry_run, as_json)
+        note(*warnings)
+        return
+    (note if as_json else say)(*shown.lines())
+    sys.stdout.flush()
+    note(*warnings)
+    confirm(f"Make {count(len(shown.changes), 'change')}?", yes)
+    report = plan.publish()
+    if as_json:
+        show_report(report, dry_run, as_json)
+    elif report.manifest is None:
+        note("Someone else has just made the same changes.")
+    else:
+        note(f"Applied as manifest {report.manifest}.")
+        if report.lost and report.rotated:
+            note("Keys they saved still open older files, until you run `hackey reencrypt`.")
+
+
+@with_settings
+def export(settings: Settings) -> None:
+    """Print the vault's classes, links and people as a policy.
+
+    End dates and rotation periods live in a policy file alone, so they are not printed.
+
+    Example: hackey export > policy.toml
+    """
+    from ..policy.export import export
+
+    sys.stdout.buffer.write(export(Vault(settings).manifest().hierarchy).encode())
+
+
+def register(app: typer.Typer) -> None:
+    for command in (apply, export):
+        app.command()(command)

@@ -1,0 +1,39 @@
+"""A vault's present state, written as a policy."""
+
+import json
+import re
+from collections.abc import Iterable
+
+from ..keys.hierarchy import Hierarchy
+
+_WIDTH = 100
+
+
+def export(hierarchy: Hierarchy) -> str:
+    """People come last, members last of all, so that a copy cut short is not a valid policy."""
+    lines = [] if hierarchy.under else ["[classes]", ""]
+    for name, parents in hierarchy.under.items():
+        lines.append(f"[classes.{_key(name)}]")
+        if parents:
+            lines.append(_list("under", parents))
+        lines += [_list("members", hierarchy.members[name]), ""]
+    lines += ["# Keep [people] last: then a half-written file is never a valid policy.", "[people]"]
+    for person in sorted(hierarchy.people, key=lambda p: (bool(hierarchy.classes_of[p]), p)):
+        lines.append(f"{_key(person)} = {_string(hierarchy.people[person])}")
+    return "\n".join(lines) + "\n"
+
+
+def _list(key: str, names: Iterable[str]) -> str:
+    items = [_string(name) for name in sorted(names)]
+    line = f"{key} = [{', '.join(items)}]"
+    if len(line) <= _WIDTH:
+        return line
+    return "\n".join([f"{key} = [", *(f"    {item}," for item in items), "]"])
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch("[a-z0-9_-]+", name) else _string(name)
+
+
+def _string(text: str) -> str:
+    return json.dumps(text, ensure_ascii=not text.isprintable())

@@ -1,0 +1,62 @@
+"""What a policy asks for, at a given moment."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+from ..errors import PolicyError
+from ..keys.draft import Draft
+from ..keys.hierarchy import Hierarchy
+from ..keys.manifest import Manifest
+
+
+@dataclass(frozen=True)
+class Policy:
+    """All times are in seconds, and moments count from 1970."""
+
+    hierarchy: Hierarchy
+    """With every membership that is listed, ended or not."""
+    ends: Mapping[str, Mapping[str, float]]
+    """By class and person, the first moment at which a membership no longer holds."""
+    rotate_every: Mapping[str, int]
+    tables: Collection[str]
+    """Which of "people" and "classes" the file has."""
+
+    def wanted(self, present: Hierarchy, now: float) -> Hierarchy:
+        """Return the hierarchy that should take the place of `present`."""
+        for table, entries in (("people", present.people), ("classes", present.under)):
+            if entries and table not in self.tables:
+                raise PolicyError(
+                    f"the policy has no [{table}] table, so it may be cut short; "
+                    f"to remove all {table}, give it an empty one"
+                )
+        return self.without_ended(self.hierarchy, now)
+
+    def without_ended(self, hierarchy: Hierarchy, now: float) -> Hierarchy:
+        members = dict(hierarchy.members)
+        for name in self.ends.keys() & members.keys():
+            ends = self.ends[name]
+            members[name] = [each for each in members[name] if now < ends.get(each, math.inf)]
+        return replace(hierarchy, members=members)
+
+    def edit(self, draft: Draft, manifest: Manifest, hierarchy: Hierarchy, now: float) -> None:
+        """Make `draft` into `hierarchy`, and rotate each class whose time has come."""
+        draft.replace(hierarchy)
+        for name, due in self._rotations(manifest).items():
+            if due <= now and name in hierarchy.under:
+                draft.rotate(name)
+
+    def next_due(self, manifest: Manifest) -> float:
+        """Return when the first membership in the vault ends, or the first rotation is due."""
+        moments = list(self._rotations(manifest).values())
+        for name, ends in self.ends.items():
+            members = manifest.hierarchy.members.get(name, ())
+            moments += [ends[person] for person in members if person in ends]
+        return min(moments, default=math.inf)
+
+    def _rotations(self, manifest: Manifest) -> dict[str, int]:
+        return {
+            name: manifest.record(name).renewed + period
+            for name, period in self.rotate_every.items()
+            if name in manifest.hierarchy.under
+        }

@@ -1,0 +1,164 @@
+"""The policy format. Whatever it does not know is an error, since a typo could remove everyone."""
+
+import math
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from datetime import UTC, date, datetime, time
+
+from ..errors import UsageError, suggest
+from ..keys.hierarchy import Hierarchy, normal_name
+from ..keys.identity import normal_public_key
+from .model import Policy
+from .syntax import NOT_UNICODE, UNDECODABLE, Document, Keys
+
+_DAY = 24 * 3600
+_UNITS = {"h": 3600, "d": _DAY, "w": 7 * _DAY}
+_PERIOD = re.compile("([0-9]{1,6}) *([hdw])")
+_DATE = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
+
+_Entries = dict[str, tuple[Keys, object]]
+"""Values by their normal name, each with the keys that lead to it in the file."""
+
+
+def parse(data: bytes, name: str) -> Policy:
+    """Read a policy, or raise `PolicyError`. `name` is what errors call the file."""
+    return _Parser(Document(data, name)).policy()
+
+
+class _Parser:
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._error = document.error
+
+    def policy(self) -> Policy:
+        tables = self._tables()
+        people = self._people(tables.get("people", {}))
+        classes = tables.get("classes", {})
+        under, members, ends, rotate_every = {}, {}, {}, {}
+        for name, (at, table) in classes.items():
+            fields = self._fields(at, table, ("under", "members", "rotate_every"))
+            under[name] = self._parents(*fields.get("under", (at, [])), classes)
+            listed = self._members(*fields.get("members", (at, [])), people)
+            members[name] = list(listed)
+            if ending := {person: end for person, end in listed.items() if end < math.inf}:
+                ends[name] = ending
+            if "rotate_every" in fields:
+                rotate_every[name] = self._period(*fields["rotate_every"])
+        hierarchy = Hierarchy(under, members, people)
+        try:
+            hierarchy.check()
+        except UsageError as error:
+            raise self._error((), str(error)) from None
+        return Policy(hierarchy, ends, rotate_every, set(tables))
+
+    def _tables(self) -> dict[str, _Entries]:
+        tables: dict[str, _Entries] = {}
+        for key, table in self._document.tables().items():
+            title = self._field((key,), ("people", "classes"))
+            entries = tables.setdefault(title, {})
+            for at, value in self._items((key,), table):
+                name = self._name(at, at[-1], "person" if title == "people" else "class")
+                if name in entries:
+                    raise self._error(at, f"{name!r} is given twice; letter case does not count")
+                entries[name] = at, value
+        if not tables:
+            raise self._error((), "the policy is empty; `hackey export` prints one to start from")
+        return tables
+
+    def _people(self, entries: _Entries) -> dict[str, str]:
+        people: dict[str, str] = {}
+        owners: dict[str, str] = {}
+        for person, (at, key) in entries.items():
+            if not isinstance(key, str):
+                raise self._error(
+                    at, 'expected a public key in quotes; a name with a dot needs them too: "a.b"'
+                )
+            try:
+                people[person] = normal_public_key(key)
+            except UsageError as error:
+                raise self._error(at, str(error)) from None
+            if (owner := owners.setdefault(people[person], person)) != person:
+                raise self._error(
+                    at, f"{owner} has the same public key; each makes one with `hackey keygen`"
+                )
+        return people
+
+    def _parents(self, at: Keys, value: object, classes: Collection[str]) -> list[str]:
+        names = [self._known(at, item, "class", classes) for item in self._list(at, value)]
+        return list(dict.fromkeys(names))
+
+    def _members(self, at: Keys, value: object, people: Collection[str]) -> dict[str, float]:
+        members: dict[str, float] = {}
+        for item in self._list(at, value):
+            end = math.inf
+            if isinstance(item, dict):
+                fields = self._fields(at, item, ("person", "until"))
+                if len(fields) < 2:
+                    raise self._error(at, 'write "bob", or { person = "bob", until = 2030-12-31 }')
+                item, end = fields["person"][1], self._end(*fields["until"])
+            person = self._known(at, item, "person", people)
+            if members.setdefault(person, end) != end:
+                raise self._error(at, f"{person} is listed twice, with different ends; keep one")
+        return members
+
+    def _end(self, at: Keys, value: object) -> float:
+        if isinstance(value, str) and _DATE.match(text := value.strip().upper()):
+            with suppress(ValueError):
+                value = (date if _DATE.fullmatch(text) else datetime).fromisoformat(text)
+        if isinstance(value, datetime):
+            if value.tzinfo is None:
+                raise self._error(at, "a time needs its zone, as in 2030-12-31T17:00:00+01:00")
+            return value.timestamp()
+        if isinstance(value, date):
+            return datetime.combine(value, time(), UTC).timestamp() + _DAY
+        raise self._error(at, "expected a date as year-month-day, such as 2030-12-31")
+
+    def _period(self, at: Keys, value: object) -> int:
+        found = _PERIOD.fullmatch(value.strip().lower()) if isinstance(value, str) else None
+        if not found or not int(found[1]):
+            raise self._error(at, 'expected hours, days or weeks, such as "12h", "90d" or "2w"')
+        return int(found[1]) * _UNITS[found[2]]
+
+    def _known(self, at: Keys, value: object, kind: str, known: Collection[str]) -> str:
+        name = self._name(at, value, kind)
+        if name not in known:
+            home = "[people]" if kind == "person" else "[classes]"
+            raise self._error(at, f"there is no {kind} {name!r} in {home}{suggest(name, known)}")
+        return name
+
+    def _name(self, at: Keys, value: object, kind: str) -> str:
+        if not isinstance(value, str):
+            raise self._error(at, f"expected the name of a {kind}, in quotes")
+        try:
+            return normal_name(value, kind)
+        except UsageError as error:
+            raise self._error(at, NOT_UNICODE if UNDECODABLE in value else str(error)) from None
+
+    def _fields(self, at: Keys, table: object, known: Collection[str]) -> _Entries:
+        fields: _Entries = {}
+        for inner, value in self._items(at, table):
+            field = self._field(inner, known, isinstance(value, dict))
+            if field in fields:
+                raise self._error(inner, f"{field!r} is given twice; letter case does not count")
+            fields[field] = inner, value
+        return fields
+
+    def _field(self, at: Keys, known: Collection[str], is_table: bool = False) -> str:
+        field = at[-1].strip().lower()
+        if field not in known:
+            advice = f"the keys here are {', '.join(known)}"
+            if is_table:
+                advice += ', and a name with a dot needs quotes: [classes."a.b"]'
+            raise self._error(at, f"unknown key{suggest(field[:80], known)}; {advice}")
+        return field
+
+    def _items(self, at: Keys, table: object) -> Iterator[tuple[Keys, object]]:
+        if not isinstance(table, dict):
+            raise self._error(at, "expected a table, such as [people] or [classes.eng]")
+        return (((*at, key), value) for key, value in table.items())
+
+    def _list(self, at: Keys, value: object) -> list[object]:
+        if not isinstance(value, list):
+            raise self._error(at, 'expected a list, such as ["one", "another"]')
+        return value

@@ -1,0 +1,221 @@
+"""Rights that a command took away, and a hierarchy cut down so as not to give them back.
+
+It is all read from the signed history. To lose a right twice one must have been given it in
+between, so a right is revoked if its latest loss was to a command and it is not held now.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable
+from functools import cache
+
+from ..keys.hierarchy import Edges, Hierarchy, reachable
+from ..keys.history import Entry, old_key_of, some
+from ..keys.manifest import Manifest
+
+Classes = frozenset[str]
+_OLD_KEY = old_key_of("")
+
+
+def withhold(manifest: Manifest, wanted: Hierarchy) -> tuple[Hierarchy, list[str]]:
+    """Return `wanted` without what would give a revoked right back, and a line for each cut."""
+    cut = _Cut(manifest, wanted)
+    return cut.hierarchy(), cut.conflicts
+
+
+def parents_past(gone: Collection[str], parents: Iterable[str], under: Edges) -> list[str]:
+    """Return `parents`, with each class in `gone` replaced by the classes above it."""
+    found = dict.fromkeys(parents)
+    pending = [name for name in found if name in gone]
+    while pending:
+        for name in under[pending.pop()]:
+            if name not in found and name in gone:
+                pending.append(name)
+            found[name] = None
+    return [name for name in found if name not in gone]
+
+
+class _Losses:
+    """For each right, whether its latest loss was to a command.
+
+    A holder is a person's name or a public key. The two never look alike, and a loss is
+    recorded against both.
+    """
+
+    def __init__(self, manifest: Manifest) -> None:
+        self.holders: dict[str, bool] = {}
+        self.classes: dict[str, bool] = {}
+        self.links: dict[tuple[str, str], bool] = {}
+        self.memberships: dict[tuple[str, str], bool] = {}
+        self.access: dict[str, list[tuple[Classes, bool]]] = defaultdict(list)
+        """By holder, the classes that they could no longer open, latest first."""
+        keys = dict(manifest.hierarchy.people)
+        for entry in reversed(manifest.history()):
+            self._read(entry, keys)
+
+    def _read(self, entry: Entry, keys: dict[str, str]) -> None:
+        """Take in an entry, and wind `keys` back to what they were before it."""
+        by_command = entry.via == "command"
+        added = {event.subject for event in entry.events if event.action == "add class"}
+        above: dict[str, set[str]] = defaultdict(set)
+        for action, subject, detail in entry.events:
+            if action in ("remove person", "replace key"):
+                keys[subject] = detail
+                self.holders.setdefault(detail, by_command)
+            if action == "remove person":
+                self.holders.setdefault(subject, by_command)
+            elif action == "remove class":
+                self.classes.setdefault(subject, by_command)
+            elif action == "link":
+                self.links.setdefault((subject, detail), False)
+                above[detail].add(subject)
+        for action, subject, detail in entry.events:
+            if action == "unlink":
+                # Putting a class between two others drops their link, but takes nothing away.
+                inserted = any(subject in above[middle] for middle in above[detail] & added)
+                self.links.setdefault((subject, detail), by_command and not inserted)
+            elif action == "remove member":
+                for holder in (subject, keys.get(subject, subject)):
+                    self.memberships.setdefault((holder, detail), by_command)
+        for people, classes in entry.lost:
+            loss = frozenset(classes), by_command
+            for person in (name.removesuffix(_OLD_KEY) for name in people):
+                for holder in {person, keys.get(person, person)}:
+                    self.access[holder].append(loss)
+
+
+class _Cut:
+    def __init__(self, manifest: Manifest, wanted: Hierarchy) -> None:
+        self.conflicts: list[str] = []
+        self._present = present = manifest.hierarchy
+        self._wanted = wanted
+        self._lost = _Losses(manifest)
+        self._owners = {key: person for person, key in present.people.items()}
+        # People with the same past and the same classes share one walk of the order.
+        self._still_lost = cache(self._find_still_lost)
+
+    def hierarchy(self) -> Hierarchy:
+        people = self._people()
+        barred = {
+            person: classes
+            for person, key in people.items()
+            if (classes := self._barred(person, key))
+        }
+        under = self._order()
+        self._cut_routes(under, people, barred)
+        return Hierarchy(under, self._members(under, people, barred), people)
+
+    def _people(self) -> dict[str, str]:
+        people, lost = {}, self._lost.holders
+        wanted_keys = set(self._wanted.people.values())
+        for person, key in self._wanted.people.items():
+            present_key = self._present.people.get(person)
+            if present_key is None and lost.get(person):
+                self.conflicts.append(f"{person} was removed from the vault")
+            elif key not in self._owners and lost.get(key):
+                self.conflicts.append(
+                    f"the key that the policy gives {person} was replaced or removed"
+                )
+                if present_key and present_key not in wanted_keys:
+                    people[person] = present_key
+            else:
+                people[person] = key
+        return people
+
+    def _barred(self, person: str, key: str) -> Classes:
+        """Return the classes that someone must not come to open."""
+        by_name, by_key = (
+            self._still_lost(tuple(self._lost.access.get(holder, ())), self._held(holder))
+            for holder in (person, key)
+        )
+        return by_name if by_key is by_name else by_name | by_key
+
+    def _held(self, holder: str) -> Classes:
+        return frozenset(self._present.classes_of.get(self._owners.get(holder, holder), ()))
+
+    def _find_still_lost(self, losses: tuple[tuple[Classes, bool], ...], held: Classes) -> Classes:
+        lost: Classes = frozenset()
+        for classes, by_command in reversed(losses):
+            lost = lost | classes if by_command else lost - classes
+        return lost and lost - self._present.at_or_below(*held)
+
+    def _order(self) -> dict[str, list[str]]:
+        wanted, present = self._wanted.under, self._present.under
+        gone = {name for name in wanted if name not in present and self._lost.classes.get(name)}
+        self.conflicts += [f"class {name} was removed" for name in sorted(gone)]
+        under: dict[str, list[str]] = {name: [] for name in wanted if name not in gone}
+        for child, parents in under.items():
+            for parent in parents_past(gone, wanted[child], wanted):
+                if self._lost.links.get((parent, child)):
+                    self.conflicts.append(f"{child} was taken from under {parent}")
+                else:
+                    parents.append(parent)
+        return under
+
+    def _cut_routes(
+        self, under: dict[str, list[str]], people: dict[str, str], barred: dict[str, Classes]
+    ) -> None:
+        """Drop each new link that is the last new step on a route to a revoked class."""
+        present = self._present
+        old_links = {
+            name: set(parents).intersection(present.under.get(name, ()))
+            for name, parents in under.items()
+        }
+        if all(len(old_links[name]) == len(parents) for name, parents in under.items()):
+            return
+        over = Hierarchy(under).over
+        cuts: dict[tuple[str, str], str] = {}
+        for (starts, classes), who in self._forbidden_routes(people, barred).items():
+            leads_there = reachable((name for name in classes if name in under), old_links)
+            seen = {name for name in starts if name in under} - leads_there
+            pending = sorted(seen)
+            while pending:
+                parent = pending.pop()
+                for child in over[parent]:
+                    if child in leads_there:
+                        cuts.setdefault((parent, child), some(who))
+                    elif child not in seen and (parent, child) not in cuts:
+                        seen.add(child)
+                        pending.append(child)
+        for child in {child for _, child in cuts}:
+            under[child] = [parent for parent in under[child] if (parent, child) not in cuts]
+        self.conflicts += [
+            f"putting {child} under {parent} gives back access that was taken from {who}"
+            for (parent, child), who in cuts.items()
+        ]
+
+    def _forbidden_routes(
+        self, people: dict[str, str], barred: dict[str, Classes]
+    ) -> dict[tuple[Classes, Classes], list[str]]:
+        """Return pairs of classes to start from and classes not to reach, and for whose sake."""
+        routes = defaultdict(list)
+        for person, classes in barred.items():
+            held = self._held(person) | self._held(people[person])
+            routes[held.intersection(self._wanted.classes_of[person]), classes].append(person)
+        present = self._present
+        for (parent, child), by_command in self._lost.links.items():
+            if by_command and not (child in present.under and parent in present.at_or_above(child)):
+                routes[frozenset([parent]), frozenset([child])].append(f"class {parent}")
+        return routes
+
+    def _members(
+        self, under: Edges, people: dict[str, str], barred: dict[str, Classes]
+    ) -> dict[str, list[str]]:
+        @cache
+        def leading_to(classes: Classes) -> set[str]:
+            return reachable((name for name in classes if name in under), under)
+
+        members: dict[str, list[str]] = {name: [] for name in under}
+        for name, kept in members.items():
+            for person in (each for each in self._wanted.members[name] if each in people):
+                if self._was_removed(person, name) or self._was_removed(people[person], name):
+                    self.conflicts.append(f"{person} was removed from {name}")
+                elif person in barred and name in leading_to(barred[person]):
+                    self.conflicts.append(
+                        f"adding {person} to {name} gives back access that was taken from them"
+                    )
+                else:
+                    kept.append(person)
+        return members
+
+    def _was_removed(self, holder: str, name: str) -> bool:
+        return self._lost.memberships.get((holder, name), False) and name not in self._held(holder)

@@ -1,0 +1,97 @@
+"""From a policy's bytes, however an editor saved them, to TOML tables and back to line numbers."""
+
+import json
+import re
+import tomllib
+from typing import Any
+
+from ..errors import PolicyError
+from ..keys.identity import SECRET_TEXT
+
+Keys = tuple[str, ...]
+UNDECODABLE = "\ufffd"
+NOT_UNICODE = "this is neither UTF-8 nor UTF-16; save the file as UTF-8"
+
+# No name or key holds any of these, so changing them everywhere changes no meaning.
+_ODD_SPACE = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
+_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_PART = r"""(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')"""
+_DOTTED = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
+_HEADER_OR_KEY = re.compile(rf"[ \t]*+(?:\[++[ \t]*+({_DOTTED})[ \t]*+\]|({_DOTTED})[ \t]*+=)")
+# The TOML parser takes quadratic time over the parts of one dotted key.
+_ENDLESS_KEY = re.compile(rf"[\n\[{{,][ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{64}}")
+_KEY_LIKE = re.compile("(?i)hackey-(?:secret|locked)[^\\s'\"]*|[0-9a-v]{40,}")
+_POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
+
+
+class Document:
+    def __init__(self, data: bytes, name: str) -> None:
+        self._name = name
+        # A stray byte in a comment does no harm. Anywhere else it is refused, not guessed at.
+        text = data.decode(json.detect_encoding(data), "replace")
+        text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+        self._text = _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text))
+
+    def tables(self) -> dict[str, Any]:
+        text = self._text
+        if found := SECRET_TEXT.search(text):
+            raise self._error(
+                text.count("\n", 0, found.start()) + 1,
+                "that is a secret key, which must never leave its owner; take it out, "
+                "and ask for the public key of a new identity, which `hackey key show` prints",
+            )
+        if found := _ENDLESS_KEY.search("\n" + text):
+            raise self._error(text.count("\n", 0, found.start()) + 1, "the key has too many parts")
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            problem = str(error)
+        except (RecursionError, ValueError):
+            problem = "a value is too long, or nested too deeply"
+        raise self._syntax_error(problem)
+
+    def error(self, keys: Keys, problem: str) -> PolicyError:
+        """Blame the entry that `keys`, as the file spells them, lead to."""
+        if not keys:
+            return self._error(None, problem)
+        return self._error(self._line_of(keys), f"{'.'.join(k[:80] for k in keys)}: {problem}")
+
+    def _error(self, line: int | None, problem: str) -> PolicyError:
+        place = f"{self._name}, line {line}" if line else self._name
+        # Part of a secret key is no more fit to print than a whole one.
+        return PolicyError(f"{place}: {_KEY_LIKE.sub('...', problem)}")
+
+    def _syntax_error(self, problem: str) -> PolicyError:
+        position = _POSITION.search(problem)
+        if not position:
+            return self._error(None, problem)
+        lines = self._text.split("\n")
+        number = int(position[1] or len(lines))
+        line = lines[number - 1].partition("#")[0]
+        if UNDECODABLE in line:
+            return self._error(number, NOT_UNICODE)
+        if not position[1]:
+            advice = "the file ends too early"
+        elif re.search("[\u2018\u2019\u201c-\u201e]", line):
+            advice = 'use straight quotes (")'
+        elif problem.startswith("Cannot"):
+            advice = "give each person, class and key once"
+        elif re.search(r"(?i)\buntil\b", line):
+            advice = 'write { person = "bob", until = 2030-12-31 }'
+        else:
+            advice = "check commas and brackets, and put names and values in quotes"
+        return self._error(
+            number, f"not valid TOML ({problem[: position.start()][:200]}); {advice}"
+        )
+
+    def _line_of(self, keys: Keys) -> int | None:
+        """Return the line that defines `keys` or, failing that, the value that holds them."""
+        table: Keys = ()
+        for number, line in enumerate(self._text.split("\n"), 1):
+            if found := _HEADER_OR_KEY.match(line):
+                parts = tuple(part.strip("\"'") for part in re.findall(_PART, found[1] or found[2]))
+                table = parts if found[1] else table
+                here = parts if found[1] else table + parts
+                if here[: len(keys)] == keys or (found[2] and keys[: len(here)] == here):
+                    return number
+        return None
