@@ -12,6 +12,7 @@ from .kdf import sha256
 from .keys.manifest import Manifest
 
 _RESET = "If that is expected, run `hackey trust --reset`"
+_GO_ON = f"{_RESET}; or the authority can carry on from here with `hackey recover`"
 
 
 class Pin(NamedTuple):
@@ -39,12 +40,12 @@ class Pin(NamedTuple):
         if manifest.number < self.number:
             raise IntegrityError(
                 f"{location} was rolled back: its newest manifest is {manifest.number}, but "
-                f"this machine has seen {self.number}. {_RESET}"
+                f"this machine has seen {self.number}. {_GO_ON}"
             )
         if not manifest.descends_from(self.number, bytes.fromhex(self.digest)):
             raise IntegrityError(
                 f"{location} has forked: manifest {manifest.number} does not follow from the "
-                f"manifest {self.number} that this machine saw. {_RESET}"
+                f"manifest {self.number} that this machine saw. {_GO_ON}"
             )
 
 

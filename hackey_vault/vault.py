@@ -41,7 +41,6 @@ class _View:
     pin_stamp: object
     keychain: Keychain | None = None
     folders: dict[str, ClassFolder] = field(default_factory=dict)
-    borrowed: dict[str, ClassFolder] = field(default_factory=dict)
 
 
 class Vault:
@@ -102,7 +101,8 @@ class Vault:
         view = self._current(FOR_WRITING)
         lent = set()
         if loans.any_borrowed():
-            lent = {name for name in view.manifest.hierarchy.under if self._borrowed(view, name)}
+            classes = view.manifest.hierarchy.under
+            lent = {name for name in classes if loans.borrowed_keys(view.manifest, name)}
         try:
             return sorted(lent | self._keychain(view).openable)
         except IdentityError:
@@ -132,12 +132,14 @@ class Vault:
         item = manifests.newest(self.backend)
         if item is None:
             raise self._no_vault()
-        manifest = manifests.load(self.backend, int(item.name))
+        manifest = manifests.load(self.backend, int(item.name), self.settings.trust)
         self._require_trusted(manifest)
         return manifest
 
     def settings_to_send(self) -> Settings:
         """For another process, which should trust no other authority and nothing older."""
+        if self.settings.min_manifest and self.settings.trust and self._view is None:
+            return self.settings  # only passing through, as on a scheduler
         manifest = self.manifest(FOR_READING)
         return replace(self.settings, trust=manifest.fingerprint, min_manifest=manifest.number)
 
@@ -152,8 +154,8 @@ class Vault:
             reason = f"No such class{suggest(name, classes)}; a path is CLASS/NAME"
             raise failure(errno.ENOENT, name, reason)
         if loans.any_borrowed():
-            if folder := self._borrowed(view, name):
-                return folder
+            if keys := loans.borrowed_keys(view.manifest, name):
+                return self._new_folder(name, keys)  # not kept: the loan may end
             try:
                 self._keychain(view)
             except IdentityError:
@@ -163,16 +165,6 @@ class Vault:
                 ) from None
         view.folders[name] = self._new_folder(name, self._keychain(view).unlock(name))
         return view.folders[name]
-
-    def _borrowed(self, view: _View, name: str) -> ClassFolder | None:
-        folder = view.borrowed.pop(name, None)
-        if not (folder and loans.is_borrowed(folder.keys)):
-            keys = loans.borrowed_keys(view.manifest, name)
-            if keys is None:
-                return None
-            folder = self._new_folder(name, keys)
-        view.borrowed[name] = folder
-        return folder
 
     def _new_folder(self, name: str, keys: ClassKeys) -> ClassFolder:
         return ClassFolder(self.backend, name, keys, lambda: self.folder(name, NOW).keys)
@@ -222,7 +214,8 @@ class Vault:
         if view and item == view.item:
             manifest = view.manifest
         else:
-            manifest = manifests.load(backend, int(item.name))
+            expected = self.settings.trust or (pin.fingerprint if pin else None)
+            manifest = manifests.load(backend, int(item.name), expected)
         self._require_trusted(manifest)
         if known := pin or (view and Pin.of(view.manifest)):
             known.require_successor(manifest, backend.location)

@@ -95,7 +95,7 @@ def target_of(fs: "HackeyFileSystem", source: str, target: str) -> str:
     """As for mv(1), into the target if it is a folder; unless an interrupted move made it."""
     new = paths.normal(target)
     moving_folder = fs.isdir(source)
-    if moving_folder and moves.unfinished_move(paths.for_reading(fs._vault, source)) == new:
+    if moving_folder and moves.is_resumed(paths.for_reading(fs._vault, source), new):
         return new
     if source != new and (fs.isdir(new) if moving_folder else is_folder(VaultTree(fs), target)):
         return paths.join(new, source.rpartition("/")[2])

@@ -1,7 +1,6 @@
 """fsspec's interface, method by method. The work is done in the modules beside this one."""
 
 import errno
-import io
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
@@ -11,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
-from ..errors import UsageError
+from ..keys.hierarchy import normal_name
 from ..keys.loans import make_loan
 from ..settings import Settings
 from ..store import moves
 from ..store.backend import VERSION_SIZE
 from ..store.blame import failure
 from ..store.folder import FOLDER_MODE
-from ..store.header import Attributes, Kind
+from ..store.header import Attributes
 from ..store.offsets import FIRST_CHUNK, STORED_CHUNK
 from ..vault import NOW, forget_shared_vaults, shared_vault
 from . import bulk, listings, paths, posix
 from .batch import run_jobs
 from .download import Download
 from .listings import Info
+from .opening import PLAIN_FILE, TextWriter, compressing, is_create, open_writer
 from .options import ResolvesOptions, as_options
 from .paths import AnyPath
 from .plan import Job, Paths, expand, is_many, listed, plan, reraise
@@ -32,12 +32,11 @@ from .posix import FileStatus
 from .reader import Reader
 from .trees import LocalTree, VaultTree
 from .upload import Upload
-from .writer import TextWriter, Writer
+from .writer import Writer
 
 if TYPE_CHECKING:
+    from ..upkeep.findings import Finding
     from ..upkeep.reencrypt import Reencryption
-
-_PLAIN_FILE = Attributes()
 
 
 class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: ignore[misc]
@@ -147,43 +146,31 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
     # Reading and writing.
 
-    def open(self, path: AnyPath, mode: str = "rb", *args: Any, **kwargs: Any) -> Any:
-        """As fsspec's. For writing it also takes `permissions`, `mtime_ns` and `durable`."""
-        if "b" in mode or "r" in mode:
-            return super().open(path, mode, *args, **kwargs)
-        text = {key: kwargs.pop(key) for key in ("encoding", "errors", "newline") if key in kwargs}
-        return TextWriter(super().open(path, mode.replace("t", "") + "b", *args, **kwargs), **text)
-
-    def _open(
+    def open(
         self,
-        path: str,
+        path: AnyPath,
         mode: str = "rb",
-        autocommit: bool = True,
-        permissions: int | None = None,
-        mtime_ns: int | None = None,
-        durable: bool = False,
+        block_size: int | None = None,
+        cache_options: Any = None,
+        compression: str | None = None,
         **kwargs: Any,
-    ) -> Reader | Writer:
+    ) -> Any:
+        """As fsspec's. For writing it also takes `permissions`, `mtime_ns` and `durable`."""
+        if "r" in mode:
+            return super().open(path, mode, compression=compression, **kwargs)
+        text = {key: kwargs.pop(key) for key in ("encoding", "errors", "newline") if key in kwargs}
+        binary_mode = mode.replace("t", "").replace("b", "") + "b"
+        file: Any = compressing(super().open(path, binary_mode, **kwargs), compression)
+        return file if "b" in mode else TextWriter(file, **text)
+
+    def _open(self, path: str, mode: str = "rb", **kwargs: Any) -> Reader | Writer:
         if mode == "rb":
             place = paths.for_reading(self._vault, path)
             return Reader(self, posix.open_regular(place, FIRST_CHUNK + STORED_CHUNK))
-        if mode not in ("wb", "ab", "xb"):
-            raise io.UnsupportedOperation(f"mode {mode!r} is not supported; use rb, wb, ab or xb")
-        place = paths.for_writing(self._vault, path)
-        if mode == "xb" and place.folder.find(place.path):
-            raise failure(errno.EEXIST, path)
-        try:
-            old = posix.open_regular(place, moves.WHOLE_FILE_PREFETCH) if mode == "ab" else None
-        except FileNotFoundError:
-            old = None
-        attributes = old.attributes if old else _PLAIN_FILE
-        if permissions is not None:
-            attributes = Attributes(Kind.FILE, permissions & 0o7777)
-        exclusive = mode != "wb" and not old
-        return Writer(
-            self._vault, place, attributes, extends=old, exclusive=exclusive,
-            mtime_ns=mtime_ns, durable=durable, autocommit=autocommit,
-        )  # fmt: skip
+        options = {
+            key: kwargs[key] for key in ("autocommit", "mtime_ns", "durable") if key in kwargs
+        }
+        return open_writer(self._vault, path, mode, kwargs.get("permissions"), **options)
 
     def _writer(self, path: AnyPath, attributes: Attributes, **options: Any) -> Writer:
         place = paths.for_writing(self._vault, path)
@@ -229,8 +216,8 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         return bulk.each(self._vault, lambda range_: self.cat_file(*range_), ranges, on_error)
 
     def pipe_file(self, path: AnyPath, value: bytes, mode: str = "overwrite", **kw: Any) -> None:
-        options = {"exclusive": _is_create(mode), "durable": kw.get("durable", False)}
-        with self._writer(path, _PLAIN_FILE, **options) as writer:
+        options = {"exclusive": is_create(mode), "durable": kw.get("durable", False)}
+        with self._writer(path, PLAIN_FILE, **options) as writer:
             writer.write(value)
 
     def pipe(self, path: AnyPath | Mapping[str, bytes], value: Any = None, **kwargs: Any) -> None:
@@ -263,7 +250,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         self._upload(**kwargs).one(Job(LocalTree().normal(lpath), paths.normal(rpath)), callback)
 
     def _upload(self, mode: str = "overwrite", durable: bool = False, **_: Any) -> Upload:
-        return Upload(self, exclusive=_is_create(mode), durable=durable)
+        return Upload(self, exclusive=is_create(mode), durable=durable)
 
     def get(
         self,
@@ -387,7 +374,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def lend(self, classes: Iterable[str]) -> bytes:
         """Return the present keys of these classes for `hackey_vault.borrow`. They are secret."""
         names = [classes] if isinstance(classes, str) else classes
-        return make_loan(self._vault.folder(name, NOW).keys for name in names)
+        return make_loan(self._vault.folder(normal_name(name, "class"), NOW).keys for name in names)
 
     def reencrypt(
         self,
@@ -401,11 +388,18 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
         return reencrypt(self._vault, class_name, executor, callback)
 
+    def check(
+        self,
+        class_name: str | None = None,
+        *,
+        repair: bool = False,
+        executor: Executor | None = None,
+        callback: Callback = DEFAULT_CALLBACK,
+    ) -> "list[Finding]":
+        """Verify one class or all that open, and list what is damaged, stray or left over."""
+        from ..upkeep.check import check
 
-def _is_create(mode: str) -> bool:
-    if mode not in ("overwrite", "create"):
-        raise UsageError(f"mode {mode!r} is not supported; use 'overwrite' or 'create'")
-    return mode == "create"
+        return check(self._vault, class_name, repair, executor, callback)
 
 
 def _unpickle(options: dict[str, Any]) -> HackeyFileSystem:

@@ -52,6 +52,7 @@ class Writer(io.BufferedIOBase):
         self._lock = threading.RLock()
         self._opened_at = time.monotonic()
         self._pid = os.getpid()
+        self._handling = sys.exception()  # one that came before this file is none of its business
         self._position = 0
         self._failed = False
         self._new = place.folder.create(place.path, attributes, mtime_ns)
@@ -86,7 +87,7 @@ class Writer(io.BufferedIOBase):
         with self._lock:
             if self.closed:
                 return
-            if _closed_by_failing_with():
+            if sys.exception() not in (None, self._handling) and _closed_by_failing_with():
                 self.discard()
             elif self.autocommit:
                 self.commit()
@@ -158,19 +159,12 @@ class Writer(io.BufferedIOBase):
         raise TypeError("a file that is being written cannot be pickled")
 
 
-class TextWriter(io.TextIOWrapper):
-    def __del__(self) -> None:
-        """Leave it to the `Writer`: the base class would close, and so save half a file."""
-
-
 def _closed_by_failing_with() -> bool:
     """Whether a `with` block that raised is closing this file through some wrapper.
 
     Text mode, compression, `fsspec.open` and pandas all call a bare `close()` on the way out. A
     `close()` written in an `except` or `finally` clause is the user's own, and saves the file.
     """
-    if sys.exception() is None:
-        return False
     frame: FrameType | None = sys._getframe(2)
     for _ in range(_CLOSERS_SEARCHED):
         if frame is None:

@@ -1,0 +1,80 @@
+"""From a mode to a file object for writing."""
+
+import errno
+import io
+from typing import TYPE_CHECKING, Any
+
+from fsspec.compression import compr
+from fsspec.core import get_compression
+
+from ..errors import UsageError
+from ..store.blame import failure
+from ..store.header import Attributes, Kind
+from ..store.moves import WHOLE_FILE_PREFETCH
+from ..vault import Vault
+from . import paths, posix
+from .paths import AnyPath
+from .writer import Writer
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
+PLAIN_FILE = Attributes()
+
+
+def open_writer(
+    vault: Vault, path: AnyPath, mode: str, permissions: int | None, **options: Any
+) -> Writer:
+    if mode not in ("wb", "ab", "xb"):
+        raise io.UnsupportedOperation(f"mode {mode!r} is not supported; use rb, wb, ab or xb")
+    place = paths.for_writing(vault, path)
+    if mode == "xb" and place.folder.find(place.path):
+        raise failure(errno.EEXIST, str(place))
+    try:
+        old = posix.open_regular(place, WHOLE_FILE_PREFETCH) if mode == "ab" else None
+    except FileNotFoundError:
+        old = None
+    attributes = old.attributes if old else PLAIN_FILE
+    if permissions is not None:
+        attributes = Attributes(Kind.FILE, permissions & 0o7777)
+    exclusive = mode != "wb" and not old
+    return Writer(vault, place, attributes, extends=old, exclusive=exclusive, **options)
+
+
+def is_create(mode: str) -> bool:
+    """Read the `mode` of `pipe_file` and `put_file`."""
+    if mode not in ("overwrite", "create"):
+        raise UsageError(f"mode {mode!r} is not supported; use 'overwrite' or 'create'")
+    return mode == "create"
+
+
+def compressing(writer: Writer, compression: str | None) -> io.BufferedIOBase:
+    name = get_compression(writer.path, compression)
+    return writer if name is None else _Compressing(writer, compr[name](writer, mode="w"))
+
+
+class _Compressing(io.BufferedIOBase):
+    """A compressor leaves the file under it open, which here would mean unsaved."""
+
+    def __init__(self, writer: Writer, compressor: io.BufferedIOBase) -> None:
+        self._writer = writer
+        self._compressor = compressor
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: "ReadableBuffer") -> int:
+        return self._compressor.write(data)
+
+    def close(self) -> None:
+        super().close()
+        self._compressor.close()
+        self._writer.close()
+
+    def __del__(self) -> None:
+        """Leave it to the `Writer`: the base class would close, and so save half a file."""
+
+
+class TextWriter(io.TextIOWrapper):
+    def __del__(self) -> None:
+        """As for `_Compressing`."""
