@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from .filesystem import FileStatus, HackeyFileSystem
     from .keys.loans import borrow, give_back
     from .settings import generate_identity
+    from .upkeep.findings import Finding
+    from .upkeep.reencrypt import Reencryption
 
 __all__ = [
     "AccessDenied",
@@ -26,10 +28,12 @@ __all__ = [
     "Change",
     "FileChanged",
     "FileStatus",
+    "Finding",
     "HackeyFileSystem",
     "IdentityError",
     "IntegrityError",
     "PolicyError",
+    "Reencryption",
     "Report",
     "UpgradeNeeded",
     "UsageError",
@@ -46,6 +50,8 @@ _HOMES = {
     "Report": ".authority",
     "FileStatus": ".filesystem",
     "HackeyFileSystem": ".filesystem",
+    "Finding": ".upkeep.findings",
+    "Reencryption": ".upkeep.reencrypt",
     "borrow": ".keys.loans",
     "give_back": ".keys.loans",
     "generate_identity": ".settings",

@@ -118,6 +118,12 @@ class Authority:
     def change(self) -> Change:
         return Change(self._vault)
 
+    def apply(self, policy: PathLike, *, dry_run: bool = False) -> Report:
+        """Make the vault match a policy file, in one manifest."""
+        from .policy import apply_policy
+
+        return apply_policy(self._vault, policy, dry_run=dry_run)
+
 
 def initialise(vault: Vault) -> str:
     identity = vault.identity

@@ -1,16 +1,21 @@
-"""Reading, removing and moving many paths in one call."""
+"""Reading, copying, removing and moving, for one path or many."""
 
 import errno
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ..errors import UsageError
 from ..store import moves
+from ..store.backend import VERSION_SIZE
 from ..store.blame import failure
 from ..store.listing import Role
 from ..threads import concurrently
 from ..vault import Vault
-from . import paths
+from . import paths, posix
+from .batch import run_jobs
+from .paths import AnyPath
 from .plan import Paths, expand, is_folder, is_many, is_pattern, listed, plan
 from .trees import VaultTree
 
@@ -35,6 +40,58 @@ def each(
             return error
 
     return list(concurrently(attempt, items, min(vault.backend.concurrency, len(items))))
+
+
+def read_range(vault: Vault, path: AnyPath, start: int | None, end: int | None) -> bytes:
+    """Read `[start:end]`, fetching no more than the header and the chunks that hold it."""
+    prefetch = VERSION_SIZE if start or end is not None else moves.WHOLE_FILE_PREFETCH
+    with posix.open_regular(paths.for_reading(vault, path), prefetch) as file:
+        first, stop, _ = slice(start, end).indices(file.size)
+        if min(start or 0, end or 0) < 0 and stop < file.size:
+            file.verify_end()
+        return file.read(first, stop)
+
+
+def cat(fs: "HackeyFileSystem", what: Paths, recursive: bool, on_error: str, **range_: Any) -> Any:
+    entries = expand(VaultTree(fs), what, recursive, None)
+    if not is_many(what) and [entry.path for entry in entries] == [paths.normal(listed(what)[0])]:
+        return fs.cat_file(entries[0].path, **range_)
+    names = [entry.path for entry in entries if not entry.is_dir]
+    results = each(fs._vault, lambda name: fs.cat_file(name, **range_), names, on_error)
+    return {
+        name: result
+        for name, result in zip(names, results, strict=True)
+        if on_error == "return" or not isinstance(result, Exception)
+    }
+
+
+def copy(
+    fs: "HackeyFileSystem",
+    source: Paths,
+    target: Paths,
+    recursive: bool,
+    maxdepth: int | None,
+    ignore_missing: bool,
+) -> None:
+    def on_error(error: Exception) -> None:
+        if not (ignore_missing and isinstance(error, FileNotFoundError)):
+            raise error
+
+    jobs = plan(VaultTree(fs), source, VaultTree(fs), target, recursive, maxdepth)
+    threads = fs._vault.backend.concurrency
+    run_jobs(lambda job, _: copy_one(fs, *job[:2]), jobs, threads, DEFAULT_CALLBACK, on_error)
+
+
+def copy_one(fs: "HackeyFileSystem", source: AnyPath, target: AnyPath) -> None:
+    place = paths.for_reading(fs._vault, source)
+    try:
+        file = place.folder.open(place.path, moves.WHOLE_FILE_PREFETCH)
+    except (IsADirectoryError, FileNotFoundError):
+        fs.mkdir(target, exist_ok=True, permissions=posix.lstat(place).mode)
+        return
+    with file, fs._writer(target, file.attributes) as writer:
+        for block in file.blocks():
+            writer.write(block)
 
 
 def remove(fs: "HackeyFileSystem", what: Paths, recursive: bool, maxdepth: int | None) -> None:

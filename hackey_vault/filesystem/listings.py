@@ -43,6 +43,18 @@ def find(vault: Vault, path: str, maxdepth: int | None) -> Iterator[Info]:
                 continue
 
 
+def search(vault: Vault, path: str, maxdepth: int | None, withdirs: bool) -> dict[str, Info]:
+    """As fsspec's `find`: sorted by name, and empty if there is no such path."""
+    if maxdepth is not None and maxdepth < 1:
+        raise ValueError("maxdepth must be at least 1")
+    try:
+        infos = [folder_info(path)] * bool(path) + list(find(vault, path, maxdepth))
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    found = {info["name"]: info for info in infos if withdirs or info["type"] == "file"}
+    return dict(sorted(found.items()))
+
+
 def _below(place: Place, deep: bool) -> list[Info]:
     try:
         return [_info(place, node) for node in visible(place, deep)]

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 from .. import limits
 from ..errors import IntegrityError, UsageError
 from ..store import moves
-from ..store.blame import failure
+from ..store.blame import Blame, failure
 from ..store.content import StoredFile
 from ..store.folder import FOLDER_MODE
 from ..store.header import Attributes, Kind
@@ -55,6 +55,13 @@ def set_attributes(place: Place, mode: int | None = None, mtime_ns: int | None =
         moves.set_attributes(place.child(FOLDER_MARKER), mode, mtime_ns)
     except (FileNotFoundError, IntegrityError):
         place.folder.mark_folder(place.path, FOLDER_MODE if mode is None else mode, mtime_ns)
+
+
+def sync(place: Place) -> None:
+    if disk := place.folder.backend.in_place():
+        with Blame(str(place)):
+            # The final "/" makes the key itself the first thing flushed.
+            disk.flush_directories(f"{place.folder.key(place.path)}/")
 
 
 def symlink_content(target: str) -> bytes:

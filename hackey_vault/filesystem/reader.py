@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..store.body import BLOCK_SIZE
 from ..store.content import StoredFile
-from ..store.offsets import PLAIN_CHUNK
+from ..store.header import HEADER_SIZE
+from ..store.offsets import PLAIN_CHUNK, SALT_END
+from .posix import FileStatus
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -36,6 +38,16 @@ class Reader(io.BufferedIOBase):
     def size(self) -> int:
         self._file.verify_end()
         return self._file.size
+
+    @property
+    def status(self) -> FileStatus:
+        """As `lstat`, of the version being read, and with its size authenticated."""
+        return FileStatus("file", self.size, self._file.attributes.mode, self._file.mtime_ns)
+
+    @property
+    def version(self) -> bytes:
+        """Differs after any write. A rename within the class, `chmod` and `utime` keep it."""
+        return self._file.source.head[HEADER_SIZE:SALT_END]
 
     def readable(self) -> bool:
         return True

@@ -14,14 +14,12 @@ from ..keys.hierarchy import normal_name
 from ..keys.loans import make_loan
 from ..settings import Settings
 from ..store import moves
-from ..store.backend import VERSION_SIZE
 from ..store.blame import failure
 from ..store.folder import FOLDER_MODE
 from ..store.header import Attributes
 from ..store.offsets import FIRST_CHUNK, STORED_CHUNK
 from ..vault import NOW, forget_shared_vaults, shared_vault
 from . import bulk, listings, paths, posix
-from .batch import run_jobs
 from .download import Download
 from .listings import Info
 from .opening import PLAIN_FILE, TextWriter, compressing, is_create, open_writer
@@ -110,17 +108,8 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         detail: bool = False,
         **kwargs: Any,
     ) -> Any:
-        if maxdepth is not None and maxdepth < 1:
-            raise ValueError("maxdepth must be at least 1")
-        path = paths.normal(path)
-        try:
-            infos = list(listings.find(self._vault, path, maxdepth))
-        except (FileNotFoundError, NotADirectoryError):
-            return {} if detail else []
-        if withdirs and path:
-            infos.insert(0, listings.folder_info(path))
-        found = {info["name"]: info for info in infos if withdirs or info["type"] == "file"}
-        return dict(sorted(found.items())) if detail else sorted(found)
+        found = listings.search(self._vault, paths.normal(path), maxdepth, withdirs)
+        return found if detail else list(found)
 
     def walk(self, path: AnyPath, *args: Any, **kwargs: Any) -> Iterator[Any]:
         def omit_only_missing(error: OSError) -> None:
@@ -182,23 +171,10 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def cat_file(
         self, path: AnyPath, start: int | None = None, end: int | None = None, **kwargs: Any
     ) -> bytes:
-        prefetch = moves.WHOLE_FILE_PREFETCH
-        if start or end is not None:
-            prefetch = VERSION_SIZE
-        with posix.open_regular(paths.for_reading(self._vault, path), prefetch) as file:
-            first, stop, _ = slice(start, end).indices(file.size)
-            if min(start or 0, end or 0) < 0 and stop < file.size:
-                file.verify_end()
-            return file.read(first, stop)
+        return bulk.read_range(self._vault, path, start, end)
 
     def cat(self, path: Paths, recursive: bool = False, on_error: str = "raise", **kw: Any) -> Any:
-        entries = expand(VaultTree(self), path, recursive, None)
-        if not is_many(path) and [e.path for e in entries] == [paths.normal(listed(path)[0])]:
-            return self.cat_file(entries[0].path, **kw)
-        names = [entry.path for entry in entries if not entry.is_dir]
-        results = bulk.each(self._vault, lambda name: self.cat_file(name, **kw), names, on_error)
-        pairs = zip(names, results, strict=True)
-        return {k: v for k, v in pairs if on_error == "return" or not isinstance(v, Exception)}
+        return bulk.cat(self, path, recursive, on_error, **kw)
 
     def cat_ranges(
         self,
@@ -283,26 +259,10 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         on_error: str | None = None,
         **kwargs: Any,
     ) -> None:
-        def skip_missing(error: Exception) -> None:
-            if on_error != "ignore" or not isinstance(error, FileNotFoundError):
-                raise error
-
-        jobs = plan(VaultTree(self), path1, VaultTree(self), path2, recursive, maxdepth)
-        run_jobs(
-            lambda job, _: self.cp_file(job.source, job.target),
-            jobs, self._vault.backend.concurrency, DEFAULT_CALLBACK, skip_missing,
-        )  # fmt: skip
+        bulk.copy(self, path1, path2, recursive, maxdepth, ignore_missing=on_error == "ignore")
 
     def cp_file(self, path1: AnyPath, path2: AnyPath, **kwargs: Any) -> None:
-        place = paths.for_reading(self._vault, path1)
-        try:
-            file = place.folder.open(place.path, moves.WHOLE_FILE_PREFETCH)
-        except (IsADirectoryError, FileNotFoundError):
-            self.mkdir(path2, exist_ok=True, permissions=posix.lstat(place).mode)
-            return
-        with file, self._writer(path2, file.attributes) as writer:
-            for block in file.blocks():
-                writer.write(block)
+        bulk.copy_one(self, path1, path2)
 
     # Folders, removing and moving.
 
@@ -366,6 +326,10 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
     def readlink(self, path: AnyPath) -> str:
         return posix.readlink(paths.for_reading(self._vault, path))
+
+    def sync(self, path: AnyPath) -> None:
+        """Make a file, or a folder's entries, survive a power cut, like `os.fsync`."""
+        posix.sync(paths.for_reading(self._vault, path))
 
     def capacity(self) -> tuple[int, int] | None:
         """The store's total and free bytes, or None where it has no such thing."""

@@ -18,9 +18,12 @@ from ..store.content import StoredFile
 from ..store.header import Attributes
 from ..store.moves import Place
 from ..vault import FOR_WRITING, Vault
+from .reader import Reader
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
+
+    from .spec import HackeyFileSystem
 
 _RECHECK_AFTER = 0.1
 _CLOSERS_SEARCHED = 12
@@ -52,7 +55,8 @@ class Writer(io.BufferedIOBase):
         self._lock = threading.RLock()
         self._opened_at = time.monotonic()
         self._pid = os.getpid()
-        self._handling = sys.exception()  # one that came before this file is none of its business
+        # An exception that was already being handled is none of this file's business.
+        self._handling = sys.exception()
         self._position = 0
         self._failed = False
         self._new = place.folder.create(place.path, attributes, mtime_ns)
@@ -118,6 +122,18 @@ class Writer(io.BufferedIOBase):
             if not self._settled:
                 self._new.abort()
                 self._settle()
+
+    def withdraw(self, fs: "HackeyFileSystem") -> Reader:
+        """Discard the file, but return a reader of what was written. On local disk only."""
+        folder, path = self._place
+        if not folder.backend.in_place():
+            raise io.UnsupportedOperation("only a local store can give back an unfinished file")
+        with self._lock, self._discarding_on_error():
+            source = self._new.read_back()
+            header = folder.header_of(source)
+            file = StoredFile(self.name, source, header, header.slot_of(path), False)
+            self.discard()
+        return Reader(fs, file)
 
     def _settle(self) -> None:
         self._settled = True
