@@ -1,6 +1,10 @@
 """apply, export and watch."""
 
+import os
+import signal
 import sys
+import time
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -12,6 +16,7 @@ from .options import DryRun, Json, Yes, with_settings
 from .output import confirm, count, note, say
 
 PolicyPath = Annotated[str, typer.Argument(metavar="POLICY", help="A TOML file.")]
+_SECONDS_TO_STOP = 5
 
 
 @with_settings
@@ -68,6 +73,49 @@ def export(settings: Settings) -> None:
     sys.stdout.buffer.write(export(Vault(settings).manifest().hierarchy).encode())
 
 
+@with_settings
+def watch(
+    settings: Settings,
+    policy: PolicyPath,
+    poll: Annotated[
+        bool, typer.Option("--poll", help="Only poll the file; use no file events.")
+    ] = False,
+) -> None:
+    """Apply a policy now and at each save, until stopped.
+
+    It also ends memberships and rotates keys on time. It never deletes files, and leaves it to
+    `hackey apply` to remove most people or to give back what a command took away.
+
+    Example: hackey watch /etc/hackey/policy.toml
+    """
+    from ..policy.watcher import Watcher
+
+    watcher = Watcher(Vault(settings), os.path.expanduser(policy), poll, _log)
+    watcher.check_setup()
+
+    def stop(*_: object) -> None:
+        """Let a change in hand finish. It is atomic, so a store that hangs can be abandoned."""
+        watcher.stop()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if sys.platform != "win32":
+            signal.signal(signal.SIGALRM, lambda *_: sys.exit(0))
+            signal.alarm(_SECONDS_TO_STOP)
+
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, stop)
+    try:
+        watcher.run()
+    finally:
+        if sys.platform != "win32":
+            signal.alarm(0)
+        _log("stopped")
+
+
+def _log(line: str) -> None:
+    with suppress(OSError):  # a full log disk must not keep a removal from being made
+        note(f"{time.strftime('%Y-%m-%dT%H:%M:%SZ', time.gmtime())} {line}")
+
+
 def register(app: typer.Typer) -> None:
-    for command in (apply, export):
+    for command in (apply, export, watch):
         app.command()(command)

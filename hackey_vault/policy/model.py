@@ -46,13 +46,13 @@ class Policy:
             if due <= now and name in hierarchy.under:
                 draft.rotate(name)
 
-    def next_due(self, manifest: Manifest) -> float:
+    def next_due(self, manifest: Manifest, after: float = -math.inf) -> float:
         """Return when the first membership in the vault ends, or the first rotation is due."""
-        moments = list(self._rotations(manifest).values())
+        moments: list[float] = list(self._rotations(manifest).values())
         for name, ends in self.ends.items():
             members = manifest.hierarchy.members.get(name, ())
             moments += [ends[person] for person in members if person in ends]
-        return min(moments, default=math.inf)
+        return min((moment for moment in moments if moment > after), default=math.inf)
 
     def _rotations(self, manifest: Manifest) -> dict[str, int]:
         return {

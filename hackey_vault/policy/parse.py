@@ -74,6 +74,8 @@ class _Parser:
                 raise self._error(
                     at, 'expected a public key in quotes; a name with a dot needs them too: "a.b"'
                 )
+            if not key.strip():
+                raise self._error(at, "the key is empty; paste what `hackey key show` prints")
             try:
                 people[person] = normal_public_key(key)
             except UsageError as error:
@@ -124,7 +126,8 @@ class _Parser:
         name = self._name(at, value, kind)
         if name not in known:
             home = "[people]" if kind == "person" else "[classes]"
-            raise self._error(at, f"there is no {kind} {name!r} in {home}{suggest(name, known)}")
+            missing = f"there is no {kind} {name!r} in {home}{suggest(name, known)}"
+            raise self._error(at, f"{missing}; correct the name, or add it there")
         return name
 
     def _name(self, at: Keys, value: object, kind: str) -> str:

@@ -74,6 +74,10 @@ class Document:
             advice = "the file ends too early"
         elif re.search("[\u2018\u2019\u201c-\u201e]", line):
             advice = 'use straight quotes (")'
+        elif line.lstrip().startswith("```"):
+            advice = "take out the Markdown fences around the policy"
+        elif line.startswith(("<<<<<<<", "=======", ">>>>>>>")):
+            advice = "resolve the merge conflict"
         elif problem.startswith("Cannot"):
             advice = "give each person, class and key once"
         elif re.search(r"(?i)\buntil\b", line):

@@ -1,0 +1,49 @@
+"""What the watcher will not do, since nobody is there to read the plan."""
+
+from collections.abc import Callable
+
+from ..keys.hierarchy import Hierarchy
+from ..keys.manifest import Manifest
+from .revoked import parents_past, withhold
+
+_SMALL_VAULT = 5
+
+
+def restrain(
+    manifest: Manifest, wanted: Hierarchy, holds_files: Callable[[str], bool]
+) -> tuple[Hierarchy, list[str]]:
+    """Return as much of `wanted` as is safe, and a line for each part that is not."""
+    present = manifest.hierarchy
+    dropped = present.under.keys() - wanted.under.keys()
+    full = sorted(filter(holds_files, dropped))
+    # Such a class loses its members, as the policy says, but keeps its place and its files.
+    gone = dropped.difference(full)
+    kept = {name: parents_past(gone, present.under[name], present.under) for name in full}
+    members = {**wanted.members, **dict.fromkeys(full, ())}
+    allowed, conflicts = withhold(
+        manifest, Hierarchy({**wanted.under, **kept}, members, wanted.people)
+    )
+    return allowed, [
+        *(
+            f"held back: class {name} still holds files, so it stays, with no members; "
+            f"run `hackey class remove {name}` with --move-to or --delete-files"
+            for name in full
+        ),
+        *(
+            f"held back, in conflict with a command: {conflict}; "
+            "change the policy, or run `hackey apply` to grant it"
+            for conflict in conflicts
+        ),
+    ]
+
+
+def mass_removal(present: Hierarchy, wanted: Hierarchy) -> str | None:
+    """Say so if over half of the people would be shut out. A new name alone shuts nobody out."""
+    classes = {key: wanted.classes_of[person] for person, key in wanted.people.items()}
+    shut_out = sum(
+        key not in classes or bool(present.classes_of[person] and not classes[key])
+        for person, key in present.people.items()
+    )
+    if len(present.people) > _SMALL_VAULT and 2 * shut_out > len(present.people):
+        return f"would remove {shut_out:,} of {len(present.people):,} people, more than half"
+    return None

@@ -1,0 +1,214 @@
+"""Keeping a vault in step with a policy file, and with the clock."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import closing, suppress
+
+from ..authority import ClassNotEmpty, Edit, publish, require_authority
+from ..errors import AccessDenied, IdentityError, PolicyError, UsageError, explain
+from ..kdf import sha256
+from ..keys.draft import Draft
+from ..keys.hierarchy import Hierarchy
+from ..keys.manifest import Manifest
+from ..keys.rotation import plan_rotation
+from ..vault import NOW, Vault
+from . import source
+from .follow import Follower, Version
+from .model import Policy
+from .parse import parse
+from .restraint import mass_removal, restrain
+
+_FIRST_RETRY = 1.0
+_RECHECK = 5.0
+"""The longest wait between tries at the store, and between looks at what others did to it."""
+_MOST_LISTED = 50
+_BY_HAND = "if that is meant, run `hackey apply`"
+
+
+class _HeldBack(Exception):
+    """The whole change waits for `apply`."""
+
+
+class Watcher:
+    """Applies the whole policy at each save. In between, it only ends memberships and rotates."""
+
+    def __init__(self, vault: Vault, path: str, poll: bool, log: Callable[[str], None]) -> None:
+        self._vault, self._path, self._log = vault, path, log
+        self._follower = Follower(path, vault.settings.vault, poll, log)
+        self._stopping = False
+        self._cuts = _CutDetector()
+        self._pending: Policy | None = None
+        """Saved, and not yet tried on a store that answered."""
+        self._held: Policy | None = None
+        self._in_force: Policy | None = None
+        self._looked_at = b""
+        """The digest of the manifest for which `_due` holds and `_held` was compared."""
+        self._due = math.inf
+        self._next_try = 0.0
+        self._delay = _FIRST_RETRY
+        self._failure = ""
+        self._notes: list[str] = []
+
+    def run(self) -> None:
+        """Return after `stop`. Whatever goes wrong meanwhile is logged."""
+        self._log(f"watching {self._path}")
+        with closing(self._follower):
+            while not self._stopping:
+                if version := self._follower.saved():
+                    self._take(version)
+                if time.monotonic() >= self._next_try:
+                    self._try()
+                self._follower.wait()
+
+    def stop(self) -> None:
+        """Safe to call from a signal handler or another thread."""
+        self._stopping = True
+        self._follower.wake()
+
+    def check_setup(self) -> None:
+        """Raise for what waiting cannot put right."""
+        try:
+            source.read(self._path, self._vault.settings.vault, unattended=True)
+        except source.UnsafePolicy:
+            raise
+        except (OSError, PolicyError):
+            pass  # logged in its turn
+        try:
+            _ = self._vault.identity  # a passphrase is asked for now, even if the store is away
+            require_authority(self._vault, self._vault.manifest(NOW))
+        except (IdentityError, AccessDenied, UsageError):
+            raise
+        except Exception as error:
+            self._failed(error)
+
+    def _take(self, version: Version) -> None:
+        self._pending = self._held = None
+        try:
+            if version.problem:
+                raise PolicyError(version.problem)
+            policy = parse(version.data, self._path)
+        except PolicyError as error:
+            self._log(f"nothing changed: {error}")
+            return
+        if self._cuts.is_cut(version, policy):
+            self._held, self._looked_at = policy, b""
+            self._log(
+                f"held back: {self._path} is its last version with the end cut off, "
+                f"so it may be half-written; {_BY_HAND}"
+            )
+        else:
+            self._pending = policy
+        self._next_try = 0.0
+
+    def _try(self) -> None:
+        if not (self._pending or self._held or self._in_force):
+            return
+        try:
+            if self._pending:
+                self._apply(self._pending)
+                self._pending, self._looked_at = None, b""
+            self._keep_time()
+        except Exception as error:  # each kind of store has failures of its own
+            self._failed(error)
+            return
+        if self._failure:
+            self._log("the store works again")
+        self._failure, self._delay = "", _FIRST_RETRY
+        self._next_try = time.monotonic() + min(_RECHECK, self._due - time.time())
+
+    def _failed(self, error: Exception) -> None:
+        if explain(error) != self._failure:
+            self._failure = explain(error)
+            self._log(f"will retry: {self._failure}")
+        self._next_try = time.monotonic() + self._delay
+        self._delay = min(2 * self._delay, _RECHECK)
+
+    def _apply(self, policy: Policy) -> None:
+        def edit(draft: Draft, manifest: Manifest) -> None:
+            now = time.time()
+            wanted = policy.wanted(manifest.hierarchy, now)
+            allowed, self._notes = restrain(manifest, wanted, self._holds_files)
+            if problem := mass_removal(manifest.hierarchy, allowed):
+                raise _HeldBack(f"held back: the policy {problem}; {_BY_HAND}")
+            policy.edit(draft, manifest, allowed, now)
+
+        try:
+            if not self._publish(edit):
+                self._log(f"nothing to change for {self._path}")
+            self._in_force = policy
+        except _HeldBack as error:
+            self._log(str(error))
+            self._held = policy
+        except ClassNotEmpty:
+            raise  # a file arrived just now, and the next try will see it
+        except UsageError as error:
+            self._log(f"nothing changed: {error}")
+
+    def _keep_time(self) -> None:
+        manifest = self._vault.manifest(NOW)
+        if manifest.digest != self._looked_at:
+            if self._held and _matches(self._held, manifest.hierarchy):
+                self._log(f"the vault now matches {self._path}")
+                self._in_force, self._held = self._held, None
+            self._due = self._in_force.next_due(manifest) if self._in_force else math.inf
+        if self._in_force and self._due <= time.time():
+            self._on_schedule(self._in_force)
+        self._looked_at = manifest.digest
+
+    def _on_schedule(self, policy: Policy) -> None:
+        now = time.time()
+
+        def edit(draft: Draft, manifest: Manifest) -> None:
+            present = manifest.hierarchy
+            wanted, self._notes = policy.without_ended(present, now), []
+            if problem := mass_removal(present, wanted):
+                self._notes = [f"held back: ending memberships {problem}; {_BY_HAND}"]
+                wanted = present
+            policy.edit(draft, manifest, wanted, now)
+
+        self._publish(edit)
+        self._due = policy.next_due(self._vault.manifest(NOW), after=now)
+
+    def _publish(self, edit: Edit) -> bool:
+        report = publish(self._vault, edit, via="watch")
+        if report.manifest:
+            self._log(f"manifest {report.manifest}: {'; '.join(_first(report.lines()))}")
+        for note in _first(self._notes):
+            self._log(note)
+        return bool(report.manifest or self._notes)
+
+    def _holds_files(self, name: str) -> bool:
+        return self._vault.folder(name).holds_files()
+
+
+class _CutDetector:
+    """Spots a save that died part of the way through writing the same text over the file."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Version, Hierarchy] | None = None
+        self._whole: set[bytes] = set()
+
+    def is_cut(self, version: Version, policy: Policy) -> bool:
+        digest = sha256(version.data)
+        # Going back to an earlier version is no accident, and nor is renaming a file into place.
+        if self._last and digest not in self._whole:
+            last, was = self._last
+            now = policy.hierarchy
+            is_prefix = version.inode == last.inode and last.data.startswith(version.data)
+            if is_prefix and (now.under, now.members) != (was.under, was.members):
+                return True
+        self._last = version, policy.hierarchy
+        self._whole.add(digest)
+        return False
+
+
+def _matches(policy: Policy, present: Hierarchy) -> bool:
+    with suppress(PolicyError):
+        return not plan_rotation(present, policy.wanted(present, time.time())).events
+    return False
+
+
+def _first(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_LISTED
+    return [*lines[:_MOST_LISTED], f"and {more:,} more"] if more > 0 else lines
