@@ -45,6 +45,10 @@ class Source(ABC):
         """Return `len(buffer)` bytes, in `buffer` if that saves an allocation."""
         return memoryview(self.read(start, start + len(buffer)))
 
+    def version(self) -> bytes:
+        """What differs between this and any other version of the file."""
+        return self.head[:VERSION_SIZE] + b"%d %d" % (self.size, self.mtime_ns)
+
     def close(self) -> None:  # noqa: B027 - most sources hold nothing
         pass
 
@@ -94,6 +98,7 @@ class Backend(ABC):
     has_directories = True
     """False where a directory exists only as the prefix of keys."""
     can_set_mtime = False
+    """Whether the store keeps a given time exactly. If not, the header does."""
     atomic_create = True
     """Whether an exclusive commit holds against other machines too."""
     max_key_size = 4096
@@ -152,7 +157,7 @@ class Backend(ABC):
         return max((item for item in self.list(key) if pattern.fullmatch(item.name)), default=None)
 
     def delete_many(self, keys: Sequence[str]) -> None:
-        """Delete files. One that is already gone is no error."""
+        """Delete files, the last only once the rest have gone. One already gone is no error."""
         for key in keys:
             try:
                 self.delete(key)
@@ -171,8 +176,7 @@ class Backend(ABC):
     def require_unchanged(self, key: str, seen: Source) -> None:
         try:
             with self.open(key) as now:
-                same_start = now.head[:VERSION_SIZE] == seen.head[:VERSION_SIZE]
-                if same_start and (now.size, now.mtime_ns) == (seen.size, seen.mtime_ns):
+                if now.version() == seen.version():
                     return
         except FileNotFoundError:
             pass
@@ -201,7 +205,9 @@ def write_all(descriptor: int, data: Buffer) -> None:
 
 
 def temporary_key() -> str:
-    return f"{TEMPORARY_DIR}/{_host_tag()}-{os.getpid()}-{os.urandom(8).hex()}"
+    """Says who is writing, and since when: the file's own time may be set back before a commit."""
+    unique = f"{int(time.time()) & 0xFFFFFFFF:08x}{os.urandom(8).hex()}"
+    return f"{TEMPORARY_DIR}/{_host_tag()}-{os.getpid()}-{unique}"
 
 
 @cache
@@ -213,7 +219,7 @@ def _host_tag() -> str:
 
 def _is_abandoned(item: Item) -> bool:
     """A wrong guess here only makes a slow writer fail; its source is still intact."""
-    ours = re.fullmatch("([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{16}", item.name)
+    ours = re.fullmatch("([0-9a-f]{8})-([0-9]{1,9})-([0-9a-f]{8})?[0-9a-f]{16}", item.name)
     if not ours or item.is_dir:
         return False
     if ours[1] == _host_tag() and os.name == "posix":
@@ -223,4 +229,5 @@ def _is_abandoned(item: Item) -> bool:
             return True
         except PermissionError:
             pass
-    return time.time() - item.mtime_ns / 1e9 > ABANDONED_AFTER
+        return False
+    return time.time() - max(item.mtime_ns / 1e9, int(ours[3] or "0", 16)) > ABANDONED_AFTER

@@ -1,6 +1,7 @@
 """From a path or fsspec URL to the back end that suits it."""
 
 import os
+import re
 from collections.abc import Mapping
 from importlib.util import find_spec
 from typing import Any
@@ -8,47 +9,119 @@ from typing import Any
 from ..errors import UsageError, VaultError
 from .backend import Backend
 
+_CACHE = re.compile("(simplecache|filecache|blockcache|cached)(?:(?:://)?::|(://))(.*)", re.DOTALL)
+# fsspec's other options for its caches. Ours is never stale, and has one layout.
+_CACHE_OPTIONS = {
+    "cache_check",
+    "cache_mapper",
+    "check_files",
+    "compression",
+    "expiry_time",
+    "same_names",
+}
+
 
 def connect(url: str, options: Mapping[str, Any], *, create: bool = False) -> Backend:
     """Open the store at `url`, an absolute path or a URL. `create` makes its root if missing."""
+    if cache := _CACHE.fullmatch(url):
+        return _cached(cache[1], cache[3], bool(cache[2]), options, create)
     if "://" not in url and os.name == "posix":
         from .local import LocalBackend
 
         if create:
             os.makedirs(url, exist_ok=True)
         return LocalBackend(url)
+    protocol = url.partition("://")[0]
+    if protocol in ("s3", "s3a"):
+        return _s3(url, _flat(protocol, options))
+    if protocol in ("sftp", "ssh"):
+        return _sftp(url, _flat(protocol, options), create)
 
-    if url.startswith(("s3://", "s3a://")):
-        return _s3(url, options)
-
-    from .generic import GenericBackend
+    from .generic import GenericBackend, location_of
     from .memory import MemoryBackend
 
     fs, root = _filesystem(url, options)
-    protocol = fs.protocol if isinstance(fs.protocol, str) else fs.protocol[0]
-    host = fs.storage_options.get("host", "")
-    location = f"{protocol}://{host}{root}".rstrip("/")
+    location = location_of(fs, root)
     if protocol == "memory":
         return MemoryBackend(fs, root, location)
+    backend = GenericBackend(fs, root, location)
     if create:
-        fs.makedirs(root, exist_ok=True)
-    return GenericBackend(fs, root, location)
+        backend.make_root()
+    return backend
+
+
+def _flat(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """As fsspec does, take options given directly or under the protocol's name."""
+    flat = dict(options)
+    return {**flat.pop(protocol, {}), **flat}
+
+
+def _configured(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Add defaults from fsspec's configuration, the one way that the CLI has to give options."""
+    from fsspec.config import conf
+
+    merged = {**conf.get(protocol, {}), **options}
+    for name in ("asynchronous", "skip_instance_cache", "use_listings_cache"):
+        merged.pop(name, None)
+    return merged
+
+
+def _cached(
+    name: str, url: str, is_unchained: bool, options: Mapping[str, Any], create: bool
+) -> Backend:
+    """fsspec hands on a chain with its later links already turned into nested options."""
+    from .cached import CachedBackend
+
+    rest = _configured(name, _flat(name, options))
+    directories = rest.pop("cache_storage", "TMP")
+    directory = directories[-1] if isinstance(directories, list | tuple) else directories
+    inner, protocol = rest.pop("target_options", None) or {}, rest.pop("target_protocol", None)
+    url = rest.pop("fo", None) or url
+    if protocol and "://" not in url:
+        url = f"{protocol}://{url}"
+    elif not url or (is_unchained and "://" not in url):
+        raise UsageError(f"a cache needs a store after it, as in {name}::s3://BUCKET/PREFIX")
+    url = re.sub("^(file|local)://", "", url)
+    if "://" not in url and not _CACHE.fullmatch(url):
+        url = os.path.abspath(os.path.expanduser(url))
+    inner = {**{key: rest[key] for key in rest.keys() - _CACHE_OPTIONS}, **inner}
+    store = connect(url, inner, create=create)
+    return CachedBackend(store, None if directory == "TMP" else os.path.expanduser(directory))
 
 
 def _s3(url: str, options: Mapping[str, Any]) -> Backend:
-    if not find_spec("s3fs"):
-        raise _missing_extra("s3")
+    _require_extra("s3", "s3fs")
     from .s3 import S3Backend
 
-    for_loop = {**options, "asynchronous": True}
-    return S3Backend(lambda: _filesystem(url, for_loop)[0], url.partition("://")[2])
+    return S3Backend(url.partition("://")[2], _configured("s3", options))
 
 
-def _missing_extra(extra: str) -> VaultError:
-    return VaultError(
-        f"this store needs the `{extra}` extra; in a clone of hackey-vault, "
-        f'run pip install ".[{extra}]"'
-    )
+def _sftp(url: str, options: Mapping[str, Any], create: bool) -> Backend:
+    _require_extra("sftp", "paramiko")
+    from fsspec.utils import infer_storage_options
+
+    from .sftp import SftpBackend
+
+    try:
+        parts = infer_storage_options(url)
+        in_url = {name: parts.get(name) for name in ("host", "port", "username", "password")}
+        merged = _configured("sftp", {**{k: v for k, v in in_url.items() if v}, **options})
+        host, merged["port"] = merged.pop("host"), int(merged.get("port", 22))
+    except (KeyError, ValueError):  # the error could quote a password
+        raise UsageError("an SFTP vault is sftp://[USER@]HOST[:PORT]/ABSOLUTE/PATH") from None
+    merged.pop("temppath", None)
+    backend = SftpBackend(host, parts["path"], merged)
+    if create:
+        backend.make_root()
+    return backend
+
+
+def _require_extra(extra: str, module: str) -> None:
+    if not find_spec(module):
+        raise VaultError(
+            f"this store needs the `{extra}` extra; in a clone of hackey-vault, "
+            f'run pip install ".[{extra}]"'
+        )
 
 
 def _filesystem(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
@@ -60,4 +133,6 @@ def _filesystem(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
         raise VaultError(f"cannot reach this kind of store: {error}") from None
     except (KeyError, TypeError, ValueError) as error:
         raise UsageError(f"bad vault URL or target_options: {error}") from None
+    except Exception as error:  # many connect at once, and each has errors of its own
+        raise VaultError(f"cannot reach the store: {error}") from None
     return fs, root

@@ -5,15 +5,18 @@ they hold against this process but leave other clients a window of one request.
 """
 
 import errno
+import re
 import threading
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from datetime import datetime
 from typing import Any
 
 from fsspec import AbstractFileSystem
+from fsspec.implementations.cached import CachingFileSystem
+from fsspec.implementations.dirfs import DirFileSystem
 
-from ..errors import FileChanged
+from ..errors import FileChanged, UsageError
 from .backend import (
     TEMPORARY_DIR,
     VERSION_SIZE,
@@ -29,6 +32,42 @@ from .backend import (
 __all__ = ["GenericBackend", "os_error"]
 
 _TIME_FIELDS = ("mtime", "LastModified", "last_modified", "updated", "created")
+
+
+def location_of(fs: AbstractFileSystem, root: str) -> str:
+    """Name a store by all that tells it from others, and by nothing secret."""
+    if isinstance(fs, CachingFileSystem):
+        raise UsageError("a cache must come first among a vault's stores, or it would go stale")
+    if isinstance(fs, DirFileSystem):
+        return location_of(fs.fs, f"{fs.path.rstrip('/')}/{root.lstrip('/')}")
+    protocol = fs.protocol if isinstance(fs.protocol, str) else fs.protocol[0]
+    host, port, account = map(fs.storage_options.get, ("host", "port", "account_name"))
+    server = f"{host or ''}{f':{port}' if port else ''}"
+    if server and not root.startswith("/"):
+        server += "/"
+    location = f"{protocol}://{server}{re.sub('^[a-z]+://([^/]*@)?', '', root)}".rstrip("/")
+    if isinstance(inner := getattr(fs, "fs", None), AbstractFileSystem):
+        return f"{location}::{location_of(inner, '')}"
+    return f"{location} ({account})" if account else location
+
+
+class Guard:
+    """Lets one thread at a time use a filesystem, and turns its own errors into OSError."""
+
+    def __init__(self) -> None:
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        self._lock.release()
+        if isinstance(error, NotImplementedError):
+            raise OSError(errno.ENOTSUP, "This kind of store cannot do that") from error
+        if isinstance(error, Exception) and not isinstance(error, OSError | MemoryError):
+            raise OSError(
+                errno.EIO, f"The store failed: {type(error).__name__}: {error}"
+            ) from error
 
 
 def item_from_info(info: Mapping[str, Any]) -> Item:
@@ -49,12 +88,26 @@ class GenericSource(Source):
         if item.is_dir:
             raise os_error(errno.EISDIR)
         self.size, self.mtime_ns = item.size, item.mtime_ns
-        self.head = self.read(0, min(prefetch, self.size)) if self.size else b""
+        wanted = min(max(prefetch, VERSION_SIZE), self.size)
+        self.head = self._fetch(0, wanted) if wanted else b""
+        if backend.find(key) != item:  # or the size would be another version's
+            raise FileChanged
 
     def read(self, start: int, end: int) -> bytes:
+        if end <= len(self.head):
+            return self.head[start:end]
+        data, version = self._fetch(start, end), self.head[:VERSION_SIZE]
+        if self._fetch(0, len(version)) != version:
+            raise FileChanged
+        return data
+
+    def _fetch(self, start: int, end: int) -> bytes:
         backend = self._backend
-        with backend.lock:
-            data: bytes = backend.fs.cat_file(backend.path(self._key), start=start, end=end)
+        try:
+            with backend.lock:
+                data: bytes = backend.fs.cat_file(backend.path(self._key), start=start, end=end)
+        except FileNotFoundError:
+            raise FileChanged from None
         if len(data) != end - start:
             raise FileChanged
         return data
@@ -117,10 +170,14 @@ class GenericBackend(Backend):
         self.root = root.rstrip("/")
         self.location = location
         # Few fsspec filesystems promise to be safe from several threads.
-        self.lock = threading.RLock()
+        self.lock: AbstractContextManager[object] = Guard()
 
     def path(self, key: str) -> str:
         return f"{self.root}/{key}"
+
+    def make_root(self) -> None:
+        with self.lock:
+            self.fs.makedirs(self.root, exist_ok=True)
 
     def find(self, key: str) -> Item | None:
         try:

@@ -6,7 +6,7 @@ each condition. A directory is a prefix; the "dir/" objects that other tools mak
 
 import errno
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
@@ -55,6 +55,9 @@ class S3Source(Source):
         self.head, self.mtime_ns = answer["Body"], _mtime_ns(answer)
         self.etag: str = answer["ETag"]
 
+    def version(self) -> bytes:
+        return super().version() + self.etag.encode()
+
     def _get(self, start: int, end: int, **condition: str) -> Answer:
         span = f"bytes={start}-{end - 1}"
         return self._client.call(
@@ -83,14 +86,14 @@ class S3Backend(Backend):
     concurrency = CONCURRENCY
     has_directories = False
 
-    def __init__(self, make_fs: Callable[[], Any], root: str) -> None:
+    def __init__(self, root: str, options: Mapping[str, Any]) -> None:
         bucket, _, prefix = root.strip("/").partition("/")
         if not bucket or "@" in bucket or ":" in bucket:
             raise UsageError(
                 "an S3 vault is s3://BUCKET/PREFIX; credentials and the endpoint go in "
                 "the AWS_ environment variables, or in `target_options`"
             )
-        self.client = Client(make_fs, bucket)
+        self.client = Client(bucket, options)
         self._prefix = prefix and prefix + "/"
         self.max_key_size = KEY_SIZE - len(self._prefix.encode())
         self.location = f"s3://{bucket}/{prefix}".rstrip("/")
@@ -110,7 +113,7 @@ class S3Backend(Backend):
                 raise
         return None
 
-    def call_if(self, condition: dict[str, str], method: str, **arguments: Any) -> None:
+    def call_if(self, condition: dict[str, Any], method: str, **arguments: Any) -> None:
         """Make a request on a condition that the caller has just seen to hold."""
         try:
             self.client.call(method, **arguments, **condition)

@@ -12,15 +12,17 @@ import selectors
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine, Mapping
 from concurrent.futures import Future
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
 from aiohttp import ClientError as TransportError
 from botocore import exceptions as boto
+from s3fs import S3FileSystem
 
 from ..errors import UsageError, VaultError
+from ..kdf import sha256
 
 T = TypeVar("T")
 Answer = dict[str, Any]
@@ -29,6 +31,11 @@ CONCURRENCY = 16
 _ATTEMPTS = 6
 _FIRST_PAUSE = 0.1
 _READ_SIZE = 1 << 18
+_SHARED_SESSIONS = 8
+_SETTINGS_FILES = {
+    "AWS_CONFIG_FILE": "~/.aws/config",
+    "AWS_SHARED_CREDENTIALS_FILE": "~/.aws/credentials",
+}
 _TRANSIENT_STATUSES = {408, 429, 500, 502, 503, 504}
 _TRANSIENT_CODES = {"ConditionalRequestConflict", "OperationAborted", "RequestTimeout", "SlowDown"}
 _BAD_CREDENTIALS = {"ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch"}
@@ -100,17 +107,48 @@ def _release(fs: Any, pid: int) -> None:
         start(fs._s3creator.__aexit__(None, None, None))
 
 
+def _settings(options: Mapping[str, Any]) -> str:
+    """A digest of all that goes into a session, so that equal settings can share one."""
+    environment = sorted(pair for pair in os.environ.items() if pair[0].startswith("AWS_"))
+    files = [
+        os.path.expanduser(os.environ.get(name, default))
+        for name, default in _SETTINGS_FILES.items()
+    ]
+    times = [(path, os.stat(path).st_mtime_ns) for path in files if os.path.isfile(path)]
+    return sha256(repr((sorted(options.items()), environment, times)).encode()).hex()
+
+
+class _Session:
+    """An s3fs instance, closed once nothing uses it. Making one takes a fifth of a second."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.fs = fs = S3FileSystem(**options, asynchronous=True, skip_instance_cache=True)
+        fs.retries = 1  # only `Client.request` tries again, so that it knows when it has
+        fs.config_kwargs = {
+            "max_pool_connections": 2 * CONCURRENCY,
+            "read_timeout": 60,
+            "retries": {"total_max_attempts": 1},
+            **fs.config_kwargs,
+        }
+        weakref.finalize(self, _release, fs, os.getpid()).atexit = False
+
+
+_sessions: dict[tuple[int, str], _Session] = {}
+
+
 class Client:
     """Requests to one bucket. Safe from several threads, and after a fork."""
 
-    def __init__(self, make_fs: Callable[[], Any], bucket: str) -> None:
-        self._make_fs = make_fs
-        self._by_pid: dict[int, Any] = {}
+    def __init__(self, bucket: str, options: Mapping[str, Any]) -> None:
         self.bucket = bucket
+        self._options = options
+        self._settings = _settings(options)
+        self._by_pid: dict[int, _Session] = {}
         try:
             address = urlsplit(start(self.fs.set_session()).result().meta.endpoint_url)
-        except (TypeError, ValueError) as error:
-            reason = "the endpoint is no URL" if "endpoint" in str(error).lower() else error
+        except (KeyError, TypeError, ValueError) as error:
+            is_endpoint = isinstance(error, ValueError) and "endpoint" in str(error).lower()
+            reason = "the endpoint is not a URL such as https://HOST" if is_endpoint else error
             raise UsageError(f"bad S3 settings or target_options: {reason}") from None
         except boto.BotoCoreError as error:
             raise VaultError(f"cannot set up the S3 client: {error}") from None
@@ -119,19 +157,22 @@ class Client:
 
     @property
     def fs(self) -> Any:
+        return self._session().fs
+
+    def _session(self) -> _Session:
         pid = os.getpid()
-        if pid not in self._by_pid:
-            fs = self._make_fs()
-            fs.retries = 1  # only `request` tries again, so that it knows when it has
-            fs.config_kwargs = {
-                "max_pool_connections": 2 * CONCURRENCY,
-                "read_timeout": 60,
-                "retries": {"total_max_attempts": 1},
-                **fs.config_kwargs,
-            }
-            weakref.finalize(self, _release, fs, pid).atexit = False
-            self._by_pid.setdefault(pid, fs)
-        return self._by_pid[pid]
+        if (session := self._by_pid.get(pid)) is None:
+            if len(_sessions) >= _SHARED_SESSIONS:
+                _sessions.clear()
+            key = pid, self._settings
+            session = _sessions.get(key) or _sessions.setdefault(key, _Session(self._options))
+            self._by_pid[pid] = session
+        return session
+
+    def _forget_credentials(self) -> None:
+        """A long-lived client looks for them again, as they may have been renewed since."""
+        self._by_pid.pop(os.getpid(), None)
+        _sessions.pop((os.getpid(), self._settings), None)
 
     def call(self, method: str, *, most: int = 0, **arguments: Any) -> Answer:
         future = start(self.request(method, most=most, **arguments))
@@ -159,7 +200,8 @@ class Client:
     async def _send(self, method: str, most: int, arguments: dict[str, Any]) -> Answer:
         if hasattr(arguments.get("Body"), "seek"):
             arguments["Body"].seek(0)
-        answer: Answer = await self.fs._call_s3(method, Bucket=self.bucket, **arguments)
+        session = self._session()  # held until the body is read
+        answer: Answer = await session.fs._call_s3(method, Bucket=self.bucket, **arguments)
         if stream := answer.get("Body"):
             data, wanted = io.BytesIO(), min(most, answer.get("ContentLength", most))
             try:
@@ -178,6 +220,7 @@ class Client:
         if isinstance(error.__cause__, boto.ClientError):
             return self._explain_answer(error.__cause__.response, repeated)
         if isinstance(error, boto.NoCredentialsError):
+            self._forget_credentials()
             return VaultError(
                 "no S3 credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, "
                 "or choose a profile with AWS_PROFILE"
@@ -205,6 +248,7 @@ class Client:
                 "check its name, or create it first"
             ), False
         if code in _BAD_CREDENTIALS:
+            self._forget_credentials()
             return VaultError(
                 f"the S3 server at {self.endpoint} refused the credentials ({code}); "
                 "check or renew them"
