@@ -1,0 +1,88 @@
+"""mount and unmount."""
+
+import os
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hackey_vault import UsageError
+from hackey_vault.cli.options import filesystem, with_settings
+from hackey_vault.cli.output import note
+
+if TYPE_CHECKING:
+    from hackey_vault.settings import Settings
+
+Folder = Annotated[str, typer.Argument(metavar="DIR", show_default=False)]
+Foreground = Annotated[
+    bool, typer.Option("--foreground", "-f", help="Stay, and log to stderr. Ctrl-C unmounts.")
+]
+ReadOnly = Annotated[bool, typer.Option("--read-only", help="Refuse every change.")]
+
+
+def _resolve(folder: str) -> str:
+    if not folder:
+        raise UsageError("DIR is empty; name the folder")
+    return os.path.realpath(os.path.expanduser(folder))
+
+
+@with_settings
+def mount(
+    settings: "Settings",
+    folder: Folder,
+    foreground: Foreground = False,
+    read_only: ReadOnly = False,
+) -> None:
+    """Show the classes that you can open as folders in DIR.
+
+    DIR is an empty folder, or is made. The command returns once the mount is ready.
+
+    \b
+    Examples:
+      hackey mount ~/vault --vault /srv/vault
+      hackey mount ~/vault --vault s3://bucket/prefix --read-only --foreground
+    """
+    from . import places
+
+    places.require_fuse()
+    from . import daemon
+    from .spool import spool_folder
+
+    path, is_local = _resolve(folder), "://" not in settings.vault
+    if is_local and places.is_within(path, os.path.realpath(settings.vault)):
+        raise UsageError(f"{path} is inside the vault's store; choose a folder outside it")
+    needed = {"the spool (TMPDIR)": spool_folder(), "the mount's log": places.state_folder()}
+    places.prepare(path, needed)
+
+    leave = None if foreground else daemon.fork()
+    fs = filesystem(settings)
+    if not fs.ls(""):
+        note("hackey: you can open no class yet; each appears once you are added to it")
+    os.makedirs(path, 0o700, exist_ok=True)
+    places.claim(path)
+    log_file = None if foreground else places.state_file(path, "log")
+    daemon.start_log(log_file)
+
+    def ready() -> None:
+        if leave:
+            note(f"Mounted {path}. Log: {log_file}")
+            leave()
+
+    if not daemon.serve(fs, path, is_local=is_local, read_only=read_only, ready=ready):
+        raise typer.Exit(1)
+
+
+def unmount(folder: Folder) -> None:
+    """Unmount DIR, or clear a stale mount. Returns once everything is saved.
+
+    \b
+    Examples:
+      hackey unmount ~/vault
+    """
+    from . import places
+
+    places.unmount(_resolve(folder))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(mount)
+    app.command()(unmount)

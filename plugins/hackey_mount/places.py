@@ -1,0 +1,137 @@
+"""Mount points: checking one, finding its log, and unmounting it."""
+
+import errno
+import fcntl
+import hashlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+from platformdirs import user_state_dir
+
+from hackey_vault import UsageError, VaultError
+
+SUBTYPE = "hackey"
+INSTALL_FUSE = "install FUSE 3 (on Debian and Ubuntu, `sudo apt install fuse3`)"
+
+
+def require_fuse() -> None:
+    if sys.platform != "linux":
+        raise VaultError("mounting needs Linux; elsewhere, use `hackey get` and `hackey put`")
+    _fusermount()
+    if not os.path.exists("/dev/fuse"):
+        raise VaultError(
+            "there is no /dev/fuse; run `sudo modprobe fuse`, "
+            "or start the container with --device /dev/fuse --cap-add SYS_ADMIN"
+        )
+
+
+def _fusermount() -> str:
+    if program := shutil.which("fusermount3"):
+        return program
+    raise VaultError(f"fusermount3 is missing; {INSTALL_FUSE}")
+
+
+def is_mounted(path: str) -> bool:
+    """Whether a vault is mounted there, alive or not. This does not touch the mount."""
+    kind = None
+    with open("/proc/self/mounts", "rb") as mounts:
+        for _source, escaped, type_, *_ in (line.split(b" ") for line in mounts):
+            point = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), escaped)
+            if point == os.fsencode(path):
+                kind = type_.decode()
+    return kind == f"fuse.{SUBTYPE}"
+
+
+def prepare(path: str, needed: dict[str, str]) -> None:
+    """Make sure of an empty folder that overlaps none of the folders the mount itself needs."""
+    try:
+        os.statvfs(path)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        if error.errno in (errno.ENOTCONN, errno.ECONNABORTED):
+            command = "hackey unmount" if is_mounted(path) else "fusermount3 -u"
+            raise VaultError(
+                f"{path} is a stale mount, whose process is gone; run `{command} {path}` first"
+            ) from None
+        if not is_mounted(path):
+            raise
+    if is_mounted(path):
+        raise VaultError(f"a vault is already mounted at {path}; run `hackey unmount {path}` first")
+    for what, folder in needed.items():
+        if is_within(os.path.realpath(folder), path):
+            raise UsageError(f"mounting at {path} would hide {what}; choose another folder")
+    if os.path.exists(path) and not (os.path.isdir(path) and not os.listdir(path)):
+        raise UsageError(f"{path} is not an empty folder; choose one that is, or a new name")
+
+
+def is_within(path: str, folder: str) -> bool:
+    return os.path.commonpath([path, folder]) == folder
+
+
+def state_folder() -> str:
+    state = os.environ.get("HACKEY_STATE_DIR") or user_state_dir("hackey-vault")
+    return os.path.join(os.path.abspath(os.path.expanduser(state)), "mounts")
+
+
+def state_file(path: str, suffix: str) -> str:
+    name = re.sub(r"[^A-Za-z0-9_-]", "_", os.path.basename(path))[:40]
+    tag = hashlib.sha256(os.fsencode(path)).hexdigest()[:12]
+    return os.path.join(state_folder(), f"{name}-{tag}.{suffix}")
+
+
+def claim(path: str) -> int:
+    """Return a file that holds this process's id, and stays locked for as long as it lives."""
+    os.makedirs(state_folder(), 0o700, exist_ok=True)
+    descriptor = os.open(state_file(path, "pid"), os.O_RDWR | os.O_CREAT, 0o600)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise VaultError(
+            f"process {_process(path)} is still serving {path}; wait for it, or end it"
+        ) from None
+    os.ftruncate(descriptor, 0)
+    os.write(descriptor, b"%d\n" % os.getpid())
+    return descriptor
+
+
+def _process(path: str) -> str:
+    try:
+        with open(state_file(path, "pid")) as file:
+            return file.read().strip() or "PID"
+    except OSError:
+        return "PID"
+
+
+def detach(path: str, *, lazily: bool) -> None:
+    command = [_fusermount(), "-u", *["-z"] * lazily, "--", path]
+    result = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
+    if not result.returncode:
+        return
+    reason = result.stderr.decode(errors="replace").strip().rpartition(": ")[2]
+    if "busy" in reason:
+        raise VaultError(
+            f"{path} is busy; close the programs that use it (`fuser -vm {path}` lists them), "
+            f"or save their files and unmount anyway with `kill {_process(path)}`"
+        )
+    raise VaultError(f"cannot unmount {path}: {reason}")
+
+
+def unmount(path: str) -> None:
+    """Unmount, and wait until the mount's process has saved everything and gone."""
+    if sys.platform != "linux" or not is_mounted(path):
+        raise VaultError(f"no vault is mounted at {path}; `findmnt -t fuse.{SUBTYPE}` lists mounts")
+    try:
+        os.statvfs(path)
+        is_stale = False
+    except OSError as error:
+        is_stale = error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    detach(path, lazily=is_stale)  # a dead mount has nothing to lose, whoever still holds it
+    try:
+        with open(state_file(path, "pid")) as file:
+            fcntl.flock(file, fcntl.LOCK_SH)
+    except FileNotFoundError:
+        pass

@@ -1,0 +1,95 @@
+"""A connection to the kernel, and the threads that serve it."""
+
+import ctypes
+import errno
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from hackey_vault import VaultError
+
+from . import libfuse
+from .places import SUBTYPE
+
+_THREADS = 6
+_FUSE_BUF_ROOM = 128  # for a struct fuse_buf of any version
+
+
+class Session:
+    def __init__(self) -> None:
+        self.is_connected = True
+        self._stopped, self._stopping = os.pipe()  # unlike an Event, safe in a signal handler
+        self._session: int | None = None
+        self._callbacks: list[Any] = []
+        # Each thread holds its own lock while it serves, so whoever holds them all is alone.
+        self._serving = [threading.Lock() for _ in range(_THREADS)]
+        self._own = threading.local()
+
+    def mount(
+        self, path: str, handlers: Mapping[str, Callable[..., None]], read_only: bool
+    ) -> None:
+        table = (ctypes.c_void_p * len(libfuse.CALLBACKS))()
+        for slot, (name, arguments) in enumerate(libfuse.CALLBACKS.items()):
+            if arguments:
+                callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *arguments)(handlers[name])
+                self._callbacks.append(callback)
+                table[slot] = ctypes.cast(callback, ctypes.c_void_p)
+        # Without allow_other, the kernel lets in nobody but the user who mounts.
+        options = f"fsname={SUBTYPE},subtype={SUBTYPE},default_permissions,nosuid,nodev,noatime"
+        words = (ctypes.c_char_p * 4)(b"hackey", b"-o", options.encode() + b",ro" * read_only, None)
+        command = libfuse.Arguments(3, words, 0)
+        self._session = libfuse.session_new(
+            ctypes.byref(command), table, ctypes.sizeof(table), None
+        )
+        if not self._session or libfuse.session_mount(self._session, os.fsencode(path)):
+            raise VaultError(
+                f"FUSE could not mount {path}; check that you may write to it and to /dev/fuse"
+            )
+        for lock in self._serving:
+            threading.Thread(target=self._serve, args=(lock,), daemon=True).start()
+
+    def _serve(self, lock: threading.Lock) -> None:
+        # libfuse's own threads would each make and destroy a Python thread state for every call.
+        self._own.lock = lock
+        session, buffer = self._session, ctypes.create_string_buffer(_FUSE_BUF_ROOM)
+        receive, process = libfuse.session_receive, libfuse.session_process
+        while (size := receive(session, buffer)) > 0 or size == -errno.EINTR:
+            if size > 0:
+                with lock:
+                    process(session, buffer)
+        self.is_connected = size < 0  # zero means that it was unmounted
+        self.stop()
+
+    def stop(self) -> None:
+        os.write(self._stopping, b"1")
+
+    def wait(self) -> None:
+        """Return once the mount is gone, `stop` is called or a signal with a handler arrives."""
+        os.set_blocking(self._stopping, False)
+        signal.set_wakeup_fd(self._stopping)  # whichever thread the kernel gives it to
+        os.read(self._stopped, 1)
+
+    @contextmanager
+    def alone(self) -> Iterator[None]:
+        """Wait for the calls being served, and hold back new ones. The caller holds no lock."""
+        own = getattr(self._own, "lock", None)
+        if own:
+            own.release()
+        for lock in self._serving:
+            lock.acquire()
+        try:
+            yield
+        finally:
+            for lock in self._serving:
+                if lock is not own:
+                    lock.release()
+
+    def drop_attributes(self, number: int) -> None:
+        libfuse.invalidate(self._session, number, -1, 0)
+
+    def write_back(self, number: int) -> None:
+        """Have the kernel send what programs changed through a mapping, and wait for it."""
+        libfuse.invalidate(self._session, number, 0, 0)
