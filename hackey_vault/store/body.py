@@ -63,13 +63,9 @@ class BodyReader(Secret):
     """Gives out authenticated bytes only. Safe to share between threads."""
 
     def __init__(self, source: Source, file_key: bytes, remote: bool) -> None:
-        start = source.head[HEADER_SIZE:FIRST_CHUNK]
-        salt, commitment = start[: SALT_END - HEADER_SIZE], start[SALT_END - HEADER_SIZE :]
-        derived = HKDFExpand(_SHA512, 76, _EXPAND_INFO + salt + CONTEXT).derive(file_key)
-        if not compare_digest(derived[44:], commitment):
+        self._cipher, self._base_nonce, commitment = _expand(file_key, source.head)
+        if not compare_digest(commitment, source.head[SALT_END:FIRST_CHUNK]):
             raise IntegrityError("its content does not belong to its header")
-        self._cipher = AESGCM(derived[:32])
-        self._base_nonce = int.from_bytes(derived[32:44])
         self._source = source
         self._fetch_chunks = _REMOTE_FETCH_CHUNKS if remote else _BLOCK_CHUNKS
         self.plain_size = offsets.plain_size_of(source.size)
@@ -165,6 +161,26 @@ class BodyReader(Secret):
             raise _altered(index) from None
         self._end_verified |= index > self.last_chunk
         return size
+
+
+class LooseChunks(Secret):
+    """Opens single chunks of a damaged file. Each has its own tag, so none needs the commitment."""
+
+    def __init__(self, head: bytes, file_key: bytes) -> None:
+        self._cipher, self._base_nonce, _ = _expand(file_key, head)
+
+    def open(self, index: int, stored: Buffer) -> bytes | None:
+        try:
+            return self._cipher.decrypt((self._base_nonce ^ index).to_bytes(12), stored, None)
+        except InvalidTag:
+            return None
+
+
+def _expand(file_key: bytes, head: bytes) -> tuple[AESGCM, int, bytes]:
+    """Return the chunks' cipher, their base nonce, and the commitment that the file must have."""
+    info = _EXPAND_INFO + head[HEADER_SIZE:SALT_END] + CONTEXT
+    derived = HKDFExpand(_SHA512, 76, info).derive(file_key)
+    return AESGCM(derived[:32]), int.from_bytes(derived[32:44]), derived[44:]
 
 
 def _starts(chunks: int) -> range:

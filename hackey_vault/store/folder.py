@@ -12,7 +12,7 @@ from .blame import Blame, failure
 from .content import NewFile, Staged, StoredFile, keeping_time
 from .header import Attributes, Header, Kind, UnknownEpoch
 from .listing import Node, Role, scan
-from .names import FOLDER_MARKER, Names, Path
+from .names import FOLDER_MARKER, MOVE_MARKER, Names, Path
 
 CLASSES_DIR = "classes"
 FOLDER_MODE = 0o755
@@ -208,15 +208,21 @@ class ClassFolder(Secret):
             raise failure(errno.ENOTEMPTY, self.plain(path))
         self.refuse_unplaced(nodes)
         with Blame(self.plain(path)):
-            # Markers go last, deepest first: until then, an interrupted job can be seen and rerun.
             self.backend.delete_many([n.key for n in nodes if n.role in (Role.FILE, Role.JUNK)])
-            markers = [node for node in nodes if node.role is Role.MARKER]
-            markers.sort(key=lambda node: (-len(node.path), node.path))
-            self.backend.delete_many([node.key for node in markers])
-            for key in reversed([self.key(path), *(n.key for n in nodes if n.is_directory)]):
-                with suppress(FileNotFoundError):
-                    self.backend.remove_dir(key)
+            markers = {node.path: node.key for node in nodes if node.role is Role.MARKER}
+            # Its own markers go last: until then, an interrupted job can be seen and rerun.
+            own = [markers.pop((*path, name), None) for name in (FOLDER_MARKER, MOVE_MARKER)]
+            self.backend.delete_many(list(markers.values()))
+            self._remove_directories([node.key for node in reversed(nodes) if node.is_directory])
+            for key in filter(None, own):
+                self.backend.delete_many([key])
+            self._remove_directories([self.key(path)])
         self.tidy(path)
+
+    def _remove_directories(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            with suppress(FileNotFoundError):
+                self.backend.remove_dir(key)
 
     def refuse_unplaced(self, nodes: Sequence[Node]) -> None:
         """Stop before a folder is removed or renamed around what may be someone's only copy."""

@@ -9,6 +9,7 @@ and its new path. A slot that is neither zeros nor authentic makes the header in
 
 import os
 import struct
+from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -131,6 +132,18 @@ class Header(Secret):
 
     def seal(self, path: Path, attributes: Attributes) -> bytes:
         return self._prefix + self.seal_slot(0, path, attributes) + EMPTY_SLOT
+
+
+def mended(keys: ClassKeys, unverified: bytes) -> Iterator[bytes]:
+    """Yield what a damaged header may have been. Only `Header.open` can tell if one is right."""
+    if len(unverified) < HEADER_SIZE:
+        return
+    _, epoch, salt = _PREFIX.unpack_from(unverified)
+    first, second = (unverified[start : start + _SLOT_SIZE] for start in SLOT_OFFSETS)
+    guesses = [(number, salt) for number in (epoch, *range(keys.epoch, 0, -1))]
+    for guess in (*guesses, (keys.epoch, keys.epoch_salt)):
+        for slots in (first + EMPTY_SLOT, EMPTY_SLOT + second):
+            yield _PREFIX.pack(MAGIC, *guess) + slots
 
 
 def digest_of(path: Path) -> bytes:

@@ -14,7 +14,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 
-from ..errors import FileChanged
+from ..errors import FileChanged, IntegrityError
 from .backend import (
     TEMPORARY_DIR,
     VERSION_SIZE,
@@ -91,7 +91,12 @@ class LocalSource(Source):
     _descriptor = -1
 
     def __init__(self, path: str, prefetch: int) -> None:
-        self._descriptor = os.open(path, os.O_RDONLY | _GUARDED)
+        try:
+            self._descriptor = os.open(path, os.O_RDONLY | _GUARDED)
+        except OSError as error:
+            if error.errno in (errno.ELOOP, errno.ENXIO):
+                raise IntegrityError("a symlink or a socket is stored in its place") from None
+            raise
         try:
             status = os.fstat(self._descriptor)
             if stat.S_ISDIR(status.st_mode):

@@ -4,7 +4,8 @@ import re
 from contextlib import suppress
 
 from .. import limits
-from ..errors import IntegrityError, UsageError
+from ..errors import IntegrityError, UpgradeNeeded, UsageError
+from ..keys.identity import fingerprint
 from ..keys.manifest import Manifest
 from .backend import Backend, Item
 
@@ -13,6 +14,7 @@ SET_ASIDE_DIR = "set-aside"
 KEPT = 5
 NAME = re.compile("[0-9]{12}")
 _PREFETCH = 1 << 20
+_SIGNER = slice(8, 40)
 
 
 def manifest_key(number: int) -> str:
@@ -34,13 +36,14 @@ def numbers(backend: Backend) -> list[int]:
     return sorted(int(item.name) for item in items if NAME.fullmatch(item.name))
 
 
-def load(backend: Backend, number: int) -> Manifest:
+def load(backend: Backend, number: int, authority: str | None = None) -> Manifest:
+    """Anyone can sign a manifest, so only the `authority`'s may ask for a newer release."""
     try:
         with backend.open(manifest_key(number), _PREFETCH) as source:
             if source.size > limits.MANIFEST_SIZE:
                 raise IntegrityError(f"it is past the limit of {limits.MANIFEST_SIZE >> 20} MiB")
             whole = len(source.head) == source.size
-            manifest = Manifest(source.head if whole else source.read(0, source.size))
+            manifest = _parse(source.head if whole else source.read(0, source.size), authority)
         if manifest.number != number:
             raise IntegrityError(f"it is a copy of manifest {manifest.number}")
     except (IntegrityError, IsADirectoryError) as error:
@@ -49,6 +52,15 @@ def load(backend: Backend, number: int) -> Manifest:
             "restore it from a backup, or have the authority run `hackey recover`"
         ) from None
     return manifest
+
+
+def _parse(unverified: bytes, authority: str | None) -> Manifest:
+    try:
+        return Manifest(unverified)
+    except UpgradeNeeded:  # raised only once the signature holds
+        if authority in (None, signer := fingerprint(unverified[_SIGNER])):
+            raise
+        raise IntegrityError(f"it is signed by {signer}, not by {authority}") from None
 
 
 def publish(backend: Backend, manifest: Manifest) -> bool:

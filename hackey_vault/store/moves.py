@@ -16,7 +16,7 @@ from .content import StoredFile, keeping_time
 from .folder import ClassFolder
 from .header import EMPTY_SLOT, HEADER_SIZE, SLOT_OFFSETS, Attributes, Kind
 from .listing import Node, Role
-from .names import MOVE_MARKER, Path, to_bytes
+from .names import FOLDER_MARKER, MOVE_MARKER, Path, to_bytes
 
 if TYPE_CHECKING:
     from .local import LocalBackend
@@ -86,7 +86,7 @@ def move(source: Place, target: Place) -> None:
         raise failure(errno.EINVAL, str(source), "Cannot move a folder into itself")
     if existing and existing.role is Role.FILE:
         raise failure(errno.ENOTDIR, str(target))
-    resuming = unfinished_move(source) == str(target)
+    resuming = existing is not None and is_resumed(source, str(target))
     if existing and not resuming and any(n.is_visible for n in target.folder.scan(target.path)):
         raise failure(errno.ENOTEMPTY, str(target))
     if resuming or not _rename_folder_in_place(source, target, replace=existing is not None):
@@ -100,6 +100,16 @@ def unfinished_move(source: Place) -> str | None:
             return note.read_small(_NOTE_SIZE).decode("utf-8", "surrogateescape")
     except (FileNotFoundError, NotADirectoryError, IntegrityError):
         return None
+
+
+def is_resumed(source: Place, target: str) -> bool:
+    """Whether moving a folder to this path would carry on a move that was interrupted."""
+    if (noted := unfinished_move(source)) is not None:
+        return noted == target
+    # A move's last steps remove its note and then the directory, by then bare of even a marker.
+    folder, path = source
+    is_marked = folder.find((*path, FOLDER_MARKER)) is not None
+    return bool(path) and not is_marked and not any(folder.scan(path))
 
 
 def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None:
@@ -170,7 +180,8 @@ def _rename_folder_in_place(source: Place, target: Place, replace: bool) -> bool
         return False
     with Blame(str(source)), disk.lock:
         files = [node for node in _contents(source, target) if not node.is_directory]
-        if not all(disk.can_patch(node.key) for node in files):
+        is_noted = any(node.path == (*source.path, MOVE_MARKER) for node in files)
+        if is_noted or not all(disk.can_patch(node.key) for node in files):
             return False
         if replace:
             target.folder.remove_folder(target.path)

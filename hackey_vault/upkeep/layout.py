@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 
-from ..errors import IntegrityError, UpgradeNeeded
+from ..errors import IntegrityError
 from ..keys.manifest import Manifest
 from ..store import manifests
 from ..store.backend import TEMPORARY_DIR, Backend, Item
@@ -82,21 +82,24 @@ def _older_manifests(
 ) -> Iterator[tuple[Finding, str]]:
     """Nothing reads them, until the day that a recovery needs one."""
     for number in numbers:
-        if number == newest.number:
+        if number >= newest.number:
             continue
         try:
-            older = manifests.load(backend, number)
-            if older.authority_key == newest.authority_key and newest.descends_from(
-                number, older.digest
-            ):
+            if leads_to(manifests.load(backend, number, newest.fingerprint), newest):
                 continue
         except FileNotFoundError:
             continue
-        except (IntegrityError, UpgradeNeeded):
+        except IntegrityError:
             pass
         detail = "this older manifest was altered, though the newest is intact"
         finding = Finding("damaged", "", manifests.manifest_key(number), detail)
         yield finding, "the authority's `hackey recover` sets it aside"
+
+
+def leads_to(older: Manifest, newer: Manifest) -> bool:
+    return older.authority_key == newer.authority_key and (
+        newer.digest_of(older.number) == older.digest
+    )
 
 
 def _orphans(backend: Backend, keys: Sequence[str]) -> Iterator[tuple[Finding, Remedy | str]]:

@@ -12,7 +12,9 @@ from ..store.moves import Place, copy_content
 from ..vault import FOR_WRITING, Vault
 from .sweep import chosen_classes, sweep
 
-_ATTEMPTS = 3
+_PASSES = 6
+
+_File = tuple[str, Node]
 
 
 @dataclass
@@ -33,45 +35,59 @@ class _Outcome(Enum):
 def reencrypt(
     vault: Vault, class_name: str | None, executor: Executor | None, callback: Callback
 ) -> Reencryption:
+    """Go round until a further scan turns up no more work.
+
+    A rename keeps a file's epoch, and can carry it out of the way of any one scan.
+    """
     classes, result = chosen_classes(vault, class_name), Reencryption()
     for key in vault.backend.abandoned_writes():  # old keys open these too
         vault.backend.clear_abandoned_write(key)
-    for _ in range(_ATTEMPTS):
-        files, result.errors, result.current = [], [], -result.rewritten
-        for name in classes:
-            folder = vault.folder(name)
-            for node in folder.scan((), deep=True):
-                if node.role in (Role.FILE, Role.MARKER):
-                    files.append((name, node))
-                elif node.is_unplaced:
-                    result.errors.append(folder.unplaced_error(node))
-        moved = False
-        outcomes = sweep(vault, _rewrite, files, executor, callback)
-        for (_, node), outcome in zip(files, outcomes, strict=True):
-            moved |= outcome is _Outcome.MOVED
-            if isinstance(outcome, OSError):
-                result.errors.append(outcome)
-            elif node.role is Role.FILE:
-                result.rewritten += outcome is _Outcome.REWRITTEN
-                result.current += outcome is _Outcome.CURRENT
-        result.current = max(result.current, 0)
-        if not moved:  # a rename keeps a file's epoch, so one that moved must be looked for
+    known: dict[_File, _Outcome | OSError] = {}
+    for passes in range(_PASSES):
+        files, result.errors = _scan(vault, classes)
+        waiting = [file for file in files if file not in known]
+        outcomes = list(sweep(vault, _rewrite, waiting, executor, callback))
+        callback = Callback()  # later passes are short, and would only make a bar jump back
+        known.update(zip(waiting, outcomes, strict=True))
+        result.rewritten += _count(waiting, known, _Outcome.REWRITTEN)
+        result.errors += [error for file in files if isinstance(error := known[file], OSError)]
+        up_to_date = _count(files, known, _Outcome.REWRITTEN, _Outcome.CURRENT)
+        result.current = max(up_to_date - result.rewritten, 0)
+        if _Outcome.MOVED in outcomes:  # perhaps over a file that looks the same in a listing
+            known.clear()
+        elif passes and _Outcome.REWRITTEN not in outcomes:
             return result
     result.errors.append(OSError("files kept moving, and some may have been missed; run it again"))
     return result
+
+
+def _scan(vault: Vault, classes: list[str]) -> tuple[list[_File], list[OSError]]:
+    files: list[_File] = []
+    errors = []
+    for name in classes:
+        folder = vault.folder(name)
+        for node in folder.scan((), deep=True):
+            if node.role in (Role.FILE, Role.MARKER):
+                files.append((name, node))
+            elif node.is_unplaced:
+                errors.append(folder.unplaced_error(node))
+    return files, errors
+
+
+def _count(files: list[_File], known: dict[_File, _Outcome | OSError], *wanted: _Outcome) -> int:
+    return sum(file[1].role is Role.FILE and known[file] in wanted for file in files)
 
 
 def _rewrite(vault: Vault, class_name: str, node: Node) -> _Outcome | OSError:
     folder = vault.folder(class_name, FOR_WRITING)
     try:
         with folder.open(node.path) as file:
-            if file.header.epoch_salt == folder.keys.epoch_salt:
+            if file.header.is_current(folder.keys):
                 return _Outcome.CURRENT
-            folder = vault.folder(class_name, FOR_WRITING)
             copy_content(
                 file, Place(folder, node.path), keep_time=True, durable=True, in_place=True
             )
-    except (FileNotFoundError, FileChanged):
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileChanged):
         return _Outcome.MOVED
     except (AccessDenied, VaultError):
         raise

@@ -9,7 +9,7 @@ from ..errors import IntegrityError
 from ..keys.history import old_key_of
 from ..keys.manifest import Manifest
 from ..store.listing import Node, Role
-from ..vault import Vault
+from ..vault import NOW, Vault
 from .sweep import chosen_classes, sweep
 
 
@@ -28,7 +28,6 @@ class ClassStatus(NamedTuple):
 
 def status(vault: Vault, class_name: str | None, callback: Callback) -> list[ClassStatus]:
     classes = chosen_classes(vault, class_name)
-    manifest = vault.manifest()
     epochs: dict[str, Counter[int | None]] = {name: Counter() for name in classes}
     files = []
     for name in classes:
@@ -39,8 +38,10 @@ def status(vault: Vault, class_name: str | None, callback: Callback) -> list[Cla
     for (name, _), epoch in zip(files, sweep(vault, _epoch_of, files, None, callback), strict=True):
         if epoch != _GONE:
             epochs[name][epoch] += 1
+    manifest = vault.manifest(NOW)  # read last, so that it has the epoch of every file seen
     departures = _departures(manifest)
-    return [_summarise(manifest, name, epochs[name], departures[name]) for name in classes]
+    left = [name for name in classes if name in manifest.hierarchy.under]
+    return [_summarise(manifest, name, epochs[name], departures[name]) for name in left]
 
 
 _GONE = -1
@@ -52,12 +53,11 @@ def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | None:
     try:
         with folder.open(node.path) as file:
             header = file.header
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return _GONE
     except IntegrityError:
         return None
-    is_lost = header.epoch >= folder.keys.epoch and header.epoch_salt != folder.keys.epoch_salt
-    return _LOST_EPOCH if is_lost else header.epoch
+    return _LOST_EPOCH if header.is_lost else header.epoch
 
 
 def _departures(manifest: Manifest) -> dict[str, dict[str, int]]:
