@@ -16,7 +16,8 @@ import hackey_dask
 from hackey_vault import AccessDenied, IntegrityError, UsageError, VaultError
 
 from .cluster import Cluster, as_environment, away_from_workers, wait_until
-from .support import Org, snapshot
+from .support import Org, hackey, snapshot
+from .test_identities import keyring_env  # noqa: F401
 
 IMPATIENT = {"distributed.comm.timeouts.connect": "1s"}
 
@@ -77,6 +78,20 @@ def test_a_worker_falls_back_on_its_own_identity(cluster, org):
     assert cluster.on_each_worker(fs.cat, "eng/a") == [b"one"] * 2
     assert fs.cat("finance/b") == b"two"
     assert {type(each) for each in cluster.on_each_worker(fs.cat, "finance/b")} == {AccessDenied}
+
+
+def test_a_worker_unlocks_from_its_own_keyring(cluster, org, keyring_env):  # noqa: F811
+    key = hackey("keygen", "cluster", env=keyring_env).out
+    org.change().add_member("cluster", "eng", key=key).commit()
+    org.fs().pipe("eng/a", b"one")
+    fs = away_from_workers(org, "alice")
+    worker = cluster.start_worker(env={**keyring_env, "HACKEY_IDENTITY": "cluster"})
+    try:
+        results = cluster.with_workers(3).on_each_worker(fs.cat, "eng/a")
+    finally:
+        worker.kill()
+        worker.wait()
+    assert results.count(b"one") == 1
 
 
 @pytest.mark.parametrize("store", ["org", "s3_org"])
@@ -234,7 +249,7 @@ def test_keys_are_lent_without_tls_only_when_told_to(cluster, org):
         assert cluster.on_each_worker(fs.cat, "eng/a") == [b"one"] * 2
 
 
-def test_a_scheduler_with_no_workers_and_one_that_dies(tmp_path):
+def test_a_cluster_with_no_workers_a_deadly_task_and_a_dying_scheduler(tmp_path):
     import dask
 
     with Cluster(tmp_path) as cluster:
@@ -245,8 +260,13 @@ def test_a_scheduler_with_no_workers_and_one_that_dies(tmp_path):
         ):
             pass
         cluster.with_workers(1)
+        cluster.client.run_on_scheduler(
+            lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", 0)
+        )
         cluster.client.close()
         with hackey_dask.connect(cluster.address) as executor:
+            with pytest.raises(VaultError, match="every worker that took one task died"):
+                executor.submit(os._exit, 1).result()
             future = executor.submit(time.sleep, 600)
             cluster.scheduler.kill()
             with pytest.raises(VaultError, match="scheduler went away"):

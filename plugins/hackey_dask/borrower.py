@@ -1,11 +1,12 @@
 """The cluster's side of a loan. Nothing that the scheduler stores or passes on is secret.
 
-Each worker makes a key pair and announces the public half. The lender answers with the loan sealed
-to it (HPKE, RFC 9180), so that not even Dask's debug log of messages holds a key.
+Each worker makes a key pair and sends the public half, through the scheduler, to the lender. The
+answer is the loan sealed to it (HPKE, RFC 9180), so not even Dask's debug log holds a key.
 """
 
+# mypy: allow-untyped-calls
+
 import asyncio
-from contextlib import suppress
 
 from cryptography.hazmat.primitives import hpke
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -22,75 +23,104 @@ def is_private(address: str) -> bool:
     return address.startswith(("tls://", "wss://", "inproc://"))
 
 
-def seal(loan: bytes, loan_name: str, public_key: bytes) -> bytes:
-    return _SUITE.encrypt(loan, X25519PublicKey.from_public_bytes(public_key), loan_name.encode())
-
-
-def receive_loan(loan_name: str, sealed: bytes, dask_worker: Worker) -> None:
-    borrower = dask_worker.plugins.get(loan_name)
-    if isinstance(borrower, Borrower):  # else the loan has just ended
-        borrower.receive(sealed)
+def seal(loan: bytes, loan_name: str, public_key: str) -> bytes:
+    recipient = X25519PublicKey.from_public_bytes(bytes.fromhex(public_key))
+    return _SUITE.encrypt(loan, recipient, loan_name.encode())
 
 
 class Borrower(WorkerPlugin):
-    """Asks for the loan. A worker that is starting takes no task until it has the answer."""
+    """Asks for the loan. A worker that is starting takes no task until `setup` has returned."""
 
-    def __init__(self, name: str, require_tls: bool, patience: float) -> None:
+    def __init__(self, name: str, require_tls: bool) -> None:
         self.name = name
         self._require_tls = require_tls
-        self._patience = patience
         self._loan: bytes | None = None
+        self._has_ended = False
 
     async def setup(self, worker: Worker) -> None:
-        self._settled = asyncio.Event()
-        self._private_key = X25519PrivateKey.generate()
-        if self._require_tls and not all(
-            map(is_private, (worker.address, worker.scheduler.address))
-        ):
+        addresses = worker.address, worker.scheduler.address
+        if self._require_tls and not all(map(is_private, addresses)):
             raise ConnectionError(f"worker {worker.address} does not use TLS, so it gets no keys")
-        request = [worker.address, self._private_key.public_key().public_bytes_raw().hex()]
-        for _ in range(max(1, round(self._patience / _ASK_EVERY))):
-            worker.log_event(self.name, request)
-            with suppress(TimeoutError):
-                await asyncio.wait_for(self._settled.wait(), _ASK_EVERY)
-                return
-        raise TimeoutError(f"worker {worker.address} asked for keys, and got no answer")
-
-    def receive(self, sealed: bytes) -> None:
-        if not self._settled.is_set():
-            self._loan = _SUITE.decrypt(sealed, self._private_key, self.name.encode())
+        private_key = X25519PrivateKey.generate()
+        public_key = private_key.public_key().public_bytes_raw().hex()
+        # It has to fetch the answer: a worker that is starting serves no requests.
+        ask = getattr(worker.scheduler, self.name)
+        sealed = await ask(worker=worker.address, public_key=public_key)
+        if not sealed:
+            raise ConnectionError(f"worker {worker.address} asked for keys, and got none")
+        if not self._has_ended:
+            self._loan = _SUITE.decrypt(bytes(sealed), private_key, self.name.encode())
             borrow(self._loan)
-            self._settled.set()
 
     def teardown(self, worker: Worker) -> None:
-        self._settled.set()
+        self._has_ended = True
         if self._loan is not None:
             give_back(self._loan)
             self._loan = None
 
 
-class EndsWithLender(SchedulerPlugin):
-    """Ends a loan whose lender was killed, or cut off, before it could."""
+class Broker(SchedulerPlugin):
+    """Passes workers' requests to the lender, and ends the loan if the lender goes away."""
 
-    def __init__(self, name: str, lender: str) -> None:
+    def __init__(self, name: str, lender: str, patience: float) -> None:
         self.name = name
         self._lender = lender
+        self._patience = patience
+        self._answers: dict[str, asyncio.Future[bytes | None]] = {}
+
+    async def start(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        scheduler.handlers[self.name] = self._ask
+
+    async def _ask(self, worker: str, public_key: str) -> bytes | None:
+        answer: asyncio.Future[bytes | None] = asyncio.Future()
+        self._answers[public_key] = answer
+        try:
+            # Asked again, because the lender's subscription may still be on its way.
+            for _ in range(max(1, round(self._patience / _ASK_EVERY))):
+                self._scheduler.log_event(self.name, [worker, public_key])
+                await asyncio.wait([answer], timeout=_ASK_EVERY)
+                if answer.done():
+                    return answer.result()
+            return None
+        finally:
+            self._answers.pop(public_key, None)
+
+    def answer(self, public_key: str, sealed: bytes | None) -> None:
+        if (answer := self._answers.pop(public_key, None)) is not None:
+            answer.set_result(sealed)
 
     def remove_client(self, scheduler: Scheduler, client: str) -> None:
         if client == self._lender:
             scheduler.loop.add_callback(end_loan, self.name, scheduler)
 
+    async def end(self) -> list[str]:
+        scheduler = self._scheduler
+        scheduler.remove_plugin(self.name)
+        del scheduler.handlers[self.name]
+        for public_key in list(self._answers):
+            self.answer(public_key, None)
+        if scheduler.worker_plugins.pop(self.name, None) is None:
+            return []
+        # Dask's own unregistering gives up at the first worker that has just died.
+        message = {"op": "plugin-remove", "name": self.name}
+        replies = await scheduler.broadcast(msg=message, on_error="return")
+        silent = [worker for worker, reply in replies.items() if isinstance(reply, OSError)]
+        return [worker for worker in silent if worker in scheduler.workers]
+
+
+# The lender runs these on the scheduler.
+
+
+def pass_on(loan_name: str, public_key: str, sealed: bytes, dask_scheduler: Scheduler) -> None:
+    if isinstance(broker := dask_scheduler.plugins.get(loan_name), Broker):
+        broker.answer(public_key, sealed)
+
 
 async def end_loan(loan_name: str, dask_scheduler: Scheduler) -> list[str]:
     """Take a loan back from all workers, and return those that could not be told."""
-    dask_scheduler.plugins.pop(loan_name, None)
-    if dask_scheduler.worker_plugins.pop(loan_name, None) is None:
-        return []
-    # Dask's own unregistering stops at the first worker that has just died.
-    message = {"op": "plugin-remove", "name": loan_name}
-    answers = await dask_scheduler.broadcast(msg=message, on_error="return")
-    silent = [worker for worker, answer in answers.items() if isinstance(answer, OSError)]
-    return [worker for worker in silent if worker in dask_scheduler.workers]
+    broker = dask_scheduler.plugins.get(loan_name)
+    return await broker.end() if isinstance(broker, Broker) else []
 
 
 def listening_addresses(dask_scheduler: Scheduler) -> list[str]:

@@ -94,9 +94,9 @@ def _settle(future: Future[Any], task: distributed.Future[bytes]) -> None:
         return
     try:
         result, error = pickle.loads(task.result())
-    except distributed.KilledWorker as killed:
+    except distributed.KilledWorker:
         error = VaultError(
-            f"{killed.allowed_failures + 1} workers died on the same task; "
+            "every worker that took one task died; "
             "see their logs and memory limits, then run it again"
         )
     except (CancelledError, CommClosedError):

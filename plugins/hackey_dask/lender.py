@@ -12,15 +12,7 @@ from distributed import Client
 
 from hackey_vault import HackeyFileSystem, UsageError, VaultError
 
-from .borrower import (
-    Borrower,
-    EndsWithLender,
-    end_loan,
-    is_private,
-    listening_addresses,
-    receive_loan,
-    seal,
-)
+from .borrower import Borrower, Broker, end_loan, is_private, listening_addresses, pass_on, seal
 from .cluster import address_of, patience, require_usable
 
 logger = logging.getLogger(__name__)
@@ -42,9 +34,9 @@ def lending(
     with ExitStack() as stack:
         stack.callback(_take_back, client, name)
         stack.callback(_Lender(client, name, loan, require_tls).stop)
-        client.register_plugin(EndsWithLender(name, client.id))
+        client.register_plugin(Broker(name, client.id, patience()))
         try:
-            client.register_plugin(Borrower(name, require_tls, patience()))
+            client.register_plugin(Borrower(name, require_tls))
         except OSError as error:
             raise VaultError(f"could not lend keys to every worker: {error}; try again") from None
         yield
@@ -68,8 +60,8 @@ class _Lender:
         try:
             if self._require_tls:
                 _require_tls([worker])
-            sealed = seal(self._loan, self._name, bytes.fromhex(public_key))
-            self._client.run(receive_loan, self._name, sealed, workers=[worker])
+            sealed = seal(self._loan, self._name, public_key)
+            self._client.run_on_scheduler(pass_on, self._name, public_key, sealed)
         except Exception as error:
             logger.warning("no keys were lent to worker %s: %s", worker, error)
 
