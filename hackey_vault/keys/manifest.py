@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -30,6 +30,9 @@ _MAGIC = b"HACKEYMF"
 _ENVELOPE = struct.Struct(">8s32s64s")
 _SIGNED_PREFIX = b"hackey-vault/1 manifest\0"
 _DIGEST_SIZE = 32
+_MALFORMED = (
+    AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError, struct.error,
+)  # fmt: skip
 
 Buffer = bytes | memoryview
 
@@ -61,7 +64,16 @@ class Manifest:
     def hierarchy(self) -> Hierarchy:
         with _well_formed():
             roster = json.loads(bytes(self._roster))
-            return Hierarchy(roster["under"], roster["members"], roster["people"])
+            under, members, people = roster["under"], roster["members"], roster["people"]
+            if not (
+                under.keys() == members.keys()
+                and under.keys() >= set(chain.from_iterable(under.values()))
+                and people.keys() >= set(chain.from_iterable(members.values()))
+                and under.keys().isdisjoint(("", ".", ".."))
+                and "/" not in "".join(under)
+            ):
+                raise ValueError("inconsistent roster")
+            return Hierarchy(under, members, people)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -174,5 +186,5 @@ def _well_formed() -> Iterator[None]:
     """Anyone can sign nonsense with a key of their own, so parsing must still fail cleanly."""
     try:
         yield
-    except (ValueError, LookupError, TypeError, OverflowError, RecursionError, struct.error):
+    except _MALFORMED:
         raise IntegrityError("the manifest is signed but malformed") from None

@@ -5,7 +5,7 @@ from functools import cached_property
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ..errors import AccessDenied
+from ..errors import AccessDenied, IntegrityError
 from ..kdf import Label, derive, unwrap
 from .identity import Identity, Secret
 from .issue import class_key, epoch_secret
@@ -110,4 +110,7 @@ class Keychain(Secret):
 
 
 def _reader(label: Label, secret: X25519PrivateKey, record: ClassRecord) -> RootSource:
-    return RootSource(label, secret.exchange(X25519PublicKey.from_public_bytes(record.public)))
+    try:
+        return RootSource(label, secret.exchange(X25519PublicKey.from_public_bytes(record.public)))
+    except ValueError:
+        raise IntegrityError("the manifest is signed but gives a class a weak public key") from None
