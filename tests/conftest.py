@@ -5,6 +5,7 @@ import pytest
 from hackey_vault import HackeyFileSystem
 
 from .s3 import bucket, s3, s3_endpoint, s3_org  # noqa: F401
+from .secret_service import keyring_env  # noqa: F401
 from .support import Org
 
 # Nothing a test starts may reach the user's own keyring, state, cloud account or vault.

@@ -1,11 +1,9 @@
 import json
 import os
 import pickle
-import shutil
 import struct
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
@@ -13,50 +11,7 @@ import pytest
 from hackey_vault import IdentityError, UsageError, generate_identity
 from hackey_vault.keys import identity, identity_file
 
-from .support import hackey, require
-
-
-@pytest.fixture
-def keyring_env(tmp_path_factory):
-    """The environment of a session with its own bus and a real gnome-keyring."""
-    require(shutil.which("gnome-keyring-daemon"), "needs gnome-keyring")
-    require(shutil.which("dbus-daemon") and shutil.which("dbus-send"), "needs dbus")
-    home = tmp_path_factory.mktemp("k")
-    (home / "run").mkdir(mode=0o700)
-    (home / "bus.conf").write_text(  # with no service folders, so that it starts nothing itself
-        f"<busconfig><type>session</type><listen>unix:path={home}/bus</listen>"
-        '<policy context="default"><allow own="*"/><allow send_destination="*"/>'
-        '<allow receive_sender="*"/></policy></busconfig>'
-    )
-    env = {
-        "HOME": str(home),
-        "XDG_RUNTIME_DIR": str(home / "run"),
-        "XDG_DATA_HOME": str(home / "data"),
-        "XDG_CONFIG_HOME": str(home / "config"),
-        "DBUS_SESSION_BUS_ADDRESS": f"unix:path={home}/bus",
-        "PYTHON_KEYRING_BACKEND": "keyring.backends.SecretService.Keyring",
-    }
-    options = {"env": {"PATH": os.environ["PATH"], **env}, "stderr": subprocess.DEVNULL}
-    bus_command = ["dbus-daemon", f"--config-file={home}/bus.conf", "--print-address"]
-    bus = subprocess.Popen(bus_command, stdout=subprocess.PIPE, **options)
-    bus.stdout.readline()
-    daemon_command = ["gnome-keyring-daemon", "--foreground", "--unlock", "--components=secrets"]
-    daemon = subprocess.Popen(
-        daemon_command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, **options
-    )
-    try:
-        daemon.stdin.write(b"password")
-        daemon.stdin.close()
-        ping = ["dbus-send", "--session", "--print-reply", "--dest=org.freedesktop.secrets"]
-        ping += ["/org/freedesktop/secrets", "org.freedesktop.DBus.Peer.Ping"]
-        while subprocess.run(ping, stdout=subprocess.DEVNULL, **options).returncode:
-            assert daemon.poll() is None
-            time.sleep(0.05)
-        yield env
-    finally:
-        for process in (daemon, bus):
-            process.terminate()
-            process.wait()
+from .support import hackey
 
 
 def test_the_os_keyring(keyring_env, tmp_path):

@@ -1,0 +1,153 @@
+"""A reader written from docs/format.md. It imports nothing of ours."""
+
+import base64
+import hashlib
+import json
+import os
+import struct
+from pathlib import Path
+
+from cryptography.cobblestone import Cobblestone256Decryptor
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ed25519, x25519
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM, AESSIV
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+P = 2**521 - 1
+
+
+def derive(secret, label, context=b"", size=32):
+    info = b"hackey-vault/1 " + label.encode() + b"\0" + context
+    return HKDF(hashes.SHA512(), size, None, info).derive(secret)
+
+
+def unwrap(key, wrapped):
+    return AESGCM(key).decrypt(bytes(12), wrapped, None)
+
+
+def unbase32(text):
+    return base64.b32hexdecode(text.upper() + "=" * (-len(text) % 8))
+
+
+def payload_of(prefix, line):
+    data = unbase32(line.removeprefix(prefix))
+    assert hashlib.sha256(prefix.encode() + data[:-4]).digest()[:4] == data[-4:]
+    return data[:-4]
+
+
+def read_seed(key_file, passphrase=None):
+    lines = Path(key_file).read_text().lower().splitlines()
+    (line,) = [line for line in lines if line and not line.startswith("#")]
+    if line.startswith("hackey-secret-1"):
+        return payload_of("hackey-secret-1", line)
+    payload = payload_of("hackey-locked-1", line)
+    memory, passes, lanes, salt = struct.unpack(">IBB16s", payload[:22])
+    argon2 = Argon2id(salt=salt, length=32, iterations=passes, lanes=lanes, memory_cost=memory)
+    return unwrap(argon2.derive(passphrase.encode()), payload[22:])
+
+
+def read_manifest(vault, fingerprint):
+    newest = max(Path(vault, "manifests").iterdir())
+    data = newest.read_bytes()
+    magic, key, signature, body = data[:8], data[8:40], data[40:104], data[104:]
+    assert magic == b"HACKEYMF"
+    signed = b"hackey-vault/1 manifest\0" + hashlib.sha256(body).digest()
+    ed25519.Ed25519PublicKey.from_public_bytes(key).verify(signature, signed)
+    named = hashlib.sha256(b"hackey-vault/1 fingerprint\0" + key).digest()[:20]
+    assert unbase32(fingerprint.replace("-", "")) == named
+    assert body[:2] == b"\0\1"
+    sections, at = [], 2
+    for _ in range(6):
+        size = int.from_bytes(body[at : at + 4])
+        sections.append(body[at + 4 : at + 4 + size])
+        at += 4 + size
+    head, roster = json.loads(sections[0]), json.loads(sections[1])
+    assert head["features"] == [] and head["number"] == int(newest.name)
+    ends = [0, *(end for (end,) in struct.iter_unpack(">I", sections[2]))]
+    return {
+        name: Record(bytes.fromhex(head["vault"]), sections[3][ends[index] : ends[index + 1]])
+        for index, name in enumerate(roster["under"])
+    }
+
+
+class Record:
+    def __init__(self, vault_id, data):
+        self.id, _, public, _, _, self.wrapped_names, keys, carriers = struct.unpack(
+            ">16s16s32sIQ48sII", data[:132]
+        )
+        self.public = x25519.X25519PublicKey.from_public_bytes(public)
+        self.context = vault_id + self.id
+        filters, at = [], 132
+        for _ in range(keys + carriers):
+            size = 35 + 66 * data[at + 33] + data[at + 34]
+            filters.append(data[at : at + size])
+            at += size
+        self.key_filters, self.member_carriers = filters[:keys], filters[keys:]
+        self.past = [data[start + 4 : start + 52] for start in range(at, len(data), 52)]
+
+    def open(self, filters, secret, label):
+        for data in filters:
+            salted, check, shift, degree = self.context + data[:16], data[16:32], data[32], data[33]
+            coefficients = [int.from_bytes(data[35 + 66 * i :][:66]) for i in range(degree)] + [1]
+            root = int.from_bytes(derive(secret, label, salted, 96)) % P
+            y = sum(c * pow(root, i, P) for i, c in enumerate(coefficients)) % P
+            digits = (y % 256**65).to_bytes(65)
+            value = digits[-shift:] + digits[:-shift]
+            if derive(value, "check", salted, 16) == check:
+                wrapped = data[35 + 66 * degree :]
+                return unwrap(derive(value, "carrier wrap", salted), wrapped) if wrapped else value
+        return None
+
+    def exchange(self, private):
+        return x25519.X25519PrivateKey.from_private_bytes(private).exchange(self.public)
+
+
+def class_keys(records, seed):
+    own = derive(seed, "exchange key")
+    secrets = [r.open(r.member_carriers, r.exchange(own), "person root") for r in records.values()]
+    for name, record in records.items():
+        tries = [(record.exchange(n), "class root") for n in secrets if n]
+        tries.append((derive(seed, "authority secret"), "extra root"))
+        if key := next(filter(None, (record.open(record.key_filters, *t) for t in tries)), None):
+            yield name, record, key
+
+
+def read_file(record, secrets, data, path):
+    assert data[:4] == b"HKY\1"
+    cipher = AESGCM(derive(secrets[int.from_bytes(data[4:8])], "file wrap"))
+    slots = [
+        cipher.decrypt(slot[:12], slot[12:], data[:24] + record.context + bytes([index]))
+        for index, slot in enumerate((data[24:127], data[127:230]))
+        if any(slot)
+    ]
+    assert len({slot[:32] for slot in slots}) == 1
+    slot = next(slot for slot in slots if slot[43:] == hashlib.sha256(path).digest())
+    decryptor = Cobblestone256Decryptor(slot[:32], b"hackey-vault/1 body")
+    content = decryptor.update(data[230:]) + decryptor.finalize()
+    assert len(content) == len(data) - 286 - 16 * ((len(data) - 286) // 16400 + 1)
+    return {1: "file", 2: "symlink", 3: "directory"}[slot[32]], int.from_bytes(slot[33:35]), content
+
+
+def read_vault(vault, fingerprint, seed):
+    """Return {"CLASS/path": (kind, mode, content)} for everything that the seed opens."""
+    found = {}
+    for name, record, key in class_keys(read_manifest(vault, fingerprint), seed):
+        epoch = len(record.past) + 1
+        secrets = {epoch: derive(key, "epoch secret", record.context + epoch.to_bytes(4))}
+        for e in range(epoch, 1, -1):
+            secrets[e - 1] = unwrap(derive(secrets[e], "epoch wrap"), record.past[e - 2])
+        name_secret = unwrap(derive(secrets[epoch], "name wrap"), record.wrapped_names)
+        siv = AESSIV(derive(name_secret, "name key", b"", 64))
+        root = Path(vault, "classes", record.id.hex())
+        for file in filter(Path.is_file, root.rglob("*")):
+            parts = [
+                b"\0folder"
+                if part == "_folder"
+                else siv.decrypt(unbase32(part), None).rstrip(b"\0")
+                for part in file.relative_to(root).as_posix().replace("-/", "").split("/")
+            ]
+            path = b"/".join(parts)
+            plain = os.fsdecode(name.encode() + b"/" + path).removesuffix("/\0folder")
+            found[plain] = read_file(record, secrets, file.read_bytes(), path)
+    return found

@@ -1,0 +1,68 @@
+"""The README's commands, the API's examples and the story run as written."""
+
+import os
+import re
+import subprocess
+import sys
+import sysconfig
+
+import pytest
+
+from .support import ROOT, require
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    assert found
+    return "".join(found)
+
+
+def output(*command, **options):
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-2000:]
+    return result.stdout
+
+
+def test_the_readme(keyring_env, tmp_path):
+    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
+    options = {"cwd": tmp_path, "env": {**os.environ, **keyring_env, "PATH": path}}
+    shown = output("bash", "-e", "-c", blocks("README.md", "sh"), **options)
+    assert shown.endswith("ship in March\nrefused: 3\n")
+    assert (
+        output(sys.executable, "-c", blocks("README.md", "python"), **options)
+        == "ship in March\n\n"
+    )
+
+
+def test_the_python_page(org):
+    output(sys.executable, "-c", blocks("docs/python.md", "python"), cwd=org.home)
+    assert (org.fs("bob").ls(""), org.fs().cat("eng/plans/q3.txt")) == ([], b"ship in March")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+def test_the_story_from_a_wheel_and_from_a_git_url(tmp_path):
+    """Both are built from the last commit, and run with the core's dependencies alone."""
+    require((ROOT / ".git").exists(), "needs a git checkout")
+    output(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    python, url = tmp_path / "venv/bin/python", f"git+{ROOT.as_uri()}"
+    install = [sys.executable, "-m", "pip", "--python", python, "install", "--no-compile"]
+    output(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, url)
+    output(*install, *tmp_path.glob("*.whl"))
+    story = [python, ROOT / "examples/story.py"]
+    counted = re.search(r"All ([\d,]+) files came back", output(*story, cwd=tmp_path))
+    assert int(counted[1].replace(",", "")) > 500
+    assert "mount" in output(python.with_name("hackey"), "--help", cwd=tmp_path)
+
+    output(*install, "--force-reinstall", "--no-deps", url)
+    assert "byte for byte" in output(*story, ROOT / "docs", cwd=tmp_path)
