@@ -15,11 +15,11 @@ from ..upkeep.check import check as check_vault
 from ..upkeep.recover import Recovery
 from ..upkeep.recover import recover as recover_vault
 from ..upkeep.salvage import salvage as salvage_file
-from ..vault import Vault
+from ..vault import Vault, shared_vault
 from .options import DryRun, Json, with_settings
 from .output import count, note, say, say_json
 from .progress import Bar
-from .upkeep import Class, Scheduler, executor_at
+from .upkeep import Class, Lend, Scheduler, executor_at
 
 _ALTERED = 4
 
@@ -32,6 +32,7 @@ def check(
         bool, typer.Option("--repair", help="Fix what can be fixed without losing anything.")
     ] = False,
     scheduler: Scheduler = None,
+    lend: Lend = False,
     as_json: Json = False,
 ) -> None:
     """Verify every file, and list what is damaged, stray or left over.
@@ -43,8 +44,9 @@ def check(
       hackey check
       hackey check eng --repair
     """
-    with executor_at(scheduler) as executor, Bar("check") as bar:
-        findings = check_vault(Vault(settings), class_name, repair, executor, bar)
+    vault = shared_vault(settings)
+    with executor_at(scheduler, vault, class_name, lend) as executor, Bar("check") as bar:
+        findings = check_vault(vault, class_name, repair, executor, bar)
     remaining = [finding.problem for finding in findings if not finding.repaired]
     if as_json:
         say_json([finding._asdict() for finding in findings])

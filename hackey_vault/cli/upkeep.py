@@ -7,13 +7,14 @@ from typing import Annotated
 
 import typer
 
-from ..errors import explain
+from ..errors import UsageError, explain
 from ..keys.history import some
 from ..settings import Settings
 from ..upkeep.reencrypt import reencrypt as reencrypt_files
 from ..upkeep.status import status as class_status
-from ..vault import Vault
-from .options import Json, with_settings
+from ..upkeep.sweep import chosen_classes
+from ..vault import Vault, shared_vault
+from .options import Json, filesystem, with_settings
 from .output import Failures, count, note, say, say_json
 from .progress import Bar
 
@@ -26,17 +27,27 @@ Scheduler = Annotated[
     str | None,
     typer.Option("--scheduler", metavar="ADDRESS", help="Run on the workers of a Dask cluster."),
 ]
+Lend = Annotated[
+    bool, typer.Option("--lend", help="Lend CLASS's key to the workers for this run. Needs TLS.")
+]
 
 
 @contextmanager
-def executor_at(scheduler: str | None) -> Iterator[Executor | None]:
+def executor_at(
+    scheduler: str | None, vault: Vault, class_name: str | None, lend: bool
+) -> Iterator[Executor | None]:
     """A plugin supplies the executor: its entry point maps an address to a context manager."""
+    if lend and (scheduler is None or class_name is None):
+        raise UsageError("--lend needs --scheduler, and the name of the CLASS to lend")
     if scheduler is None:
         yield None
         return
     from importlib.metadata import entry_points
 
-    with entry_points(group=EXECUTOR_GROUP)["dask"].load()(scheduler) as executor:
+    options = {}
+    if lend:
+        options["lend"] = filesystem(vault.settings), chosen_classes(vault, class_name)
+    with entry_points(group=EXECUTOR_GROUP)["dask"].load()(scheduler, **options) as executor:
         yield executor
 
 
@@ -72,7 +83,11 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
 
 @with_settings
 def reencrypt(
-    settings: Settings, class_name: Class = None, scheduler: Scheduler = None, as_json: Json = False
+    settings: Settings,
+    class_name: Class = None,
+    scheduler: Scheduler = None,
+    lend: Lend = False,
+    as_json: Json = False,
 ) -> None:
     """Rewrite older files under new keys, to shut out former members.
 
@@ -83,8 +98,9 @@ def reencrypt(
       hackey reencrypt
       hackey reencrypt eng --scheduler tls://scheduler:8786
     """
-    with executor_at(scheduler) as executor, Bar("reencrypt") as bar:
-        result = reencrypt_files(Vault(settings), class_name, executor, bar)
+    vault = shared_vault(settings)
+    with executor_at(scheduler, vault, class_name, lend) as executor, Bar("reencrypt") as bar:
+        result = reencrypt_files(vault, class_name, executor, bar)
     failures = Failures()
     for error in result.errors:
         failures(error)

@@ -133,6 +133,15 @@ class NewFile(Secret):
                 self._body = None
                 self._staged.sink.close()
 
+    def read_back(self) -> Source:
+        """Finish, and open the stored bytes without making them visible. Local disk only."""
+        from .local import LocalSink
+
+        self.finish()
+        assert isinstance(self._staged.sink, LocalSink)
+        with self._staged.blame:
+            return self._staged.sink.read_back()
+
     def commit(
         self, *, exclusive: bool = False, unchanged: Source | None = None, durable: bool = False
     ) -> None:

@@ -195,6 +195,10 @@ class LocalSink(Sink):
             with suppress(OSError):
                 os.unlink(self._temporary)
 
+    def read_back(self) -> Source:
+        """Open what was written. It stays readable after `abort`."""
+        return LocalSource(self._temporary, VERSION_SIZE)
+
     def abort(self) -> None:
         with suppress(OSError):
             self.close()

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 
 from fsspec.callbacks import Callback
 
-from ..errors import AccessDenied, FileChanged, IntegrityError, VaultError, explain
+from ..errors import AccessDenied, FileChanged, IntegrityError, UpgradeNeeded, VaultError, explain
 from ..store import moves
 from ..store.body import BodyReader
 from ..store.content import StoredFile
@@ -81,6 +81,8 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
             return [("stray", f"{node.key} is no file of this class")]
         where = f"its conflict copy {node.key} does not open: " if node.is_unplaced else ""
         return [("damaged", f"{where}{error}")]
+    except UpgradeNeeded as error:
+        return [("unreadable", str(error))]
     except (AccessDenied, VaultError):
         raise
     except OSError as error:
@@ -175,7 +177,7 @@ class _ClassCheck:
             case "stray":
                 return "look at it, and move it out of the store"
             case "unreadable":
-                return "check the store and its permissions, and run this again"
+                return "it was not checked"
         if node.role is not Role.MARKER:
             return "restore it from a backup" if node.is_unplaced else _RESTORE
         if node.path[-1] == FOLDER_MARKER and node.stored_size <= EMPTY_FILE_SIZE:
@@ -189,7 +191,7 @@ class _ClassCheck:
         if place := repairs.place_in_class(source.folder, target):
             return Remedy(f"moves the rest to {place}", partial(repairs.finish_move, source, place))
         # A former member can forge the note, to have files moved to a class that they can read.
-        return f"if you meant it to go to {target}, run the same `hackey mv` again"
+        return f"if it was meant for {target}, run that move again; if not, rename the folder"
 
     @cached_property
     def _paths(self) -> dict[bytes, Path]:

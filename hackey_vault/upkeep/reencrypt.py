@@ -1,12 +1,13 @@
 """Giving the files of older epochs new file keys, so that saved keys open nothing."""
 
+import errno
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
 from fsspec.callbacks import Callback
 
-from ..errors import AccessDenied, FileChanged, VaultError
+from ..errors import AccessDenied, FileChanged, UpgradeNeeded, VaultError
 from ..store.listing import Node, Role
 from ..store.moves import Place, copy_content
 from ..vault import FOR_WRITING, Vault
@@ -89,6 +90,8 @@ def _rewrite(vault: Vault, class_name: str, node: Node) -> _Outcome | OSError:
             )
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileChanged):
         return _Outcome.MOVED
+    except UpgradeNeeded as error:  # a former member can forge one, so it must not stop the rest
+        return OSError(errno.ENOTSUP, str(error), folder.plain(node.path))
     except (AccessDenied, VaultError):
         raise
     except OSError as error:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from fsspec.callbacks import Callback
 
-from ..errors import IntegrityError
+from ..errors import IntegrityError, UpgradeNeeded
 from ..keys.history import old_key_of
 from ..keys.manifest import Manifest
 from ..store.listing import Node, Role
@@ -55,7 +55,7 @@ def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | None:
             header = file.header
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return _GONE
-    except IntegrityError:
+    except (IntegrityError, UpgradeNeeded):
         return None
     return _LOST_EPOCH if header.is_lost else header.epoch
 
