@@ -1,5 +1,6 @@
 """The watcher, as a real process."""
 
+import errno
 import os
 import shlex
 import shutil
@@ -12,7 +13,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from hackey_vault import AccessDenied
-from hackey_vault.policy import apply_policy
+from hackey_vault.policy import apply_policy, follow
 
 from .policies import PolicyFile, members, newest, vault_of, write
 from .support import HACKEY, ROOT, require
@@ -169,6 +170,19 @@ def test_it_waits_for_a_slow_writer(org, policy, start):
         watch.expect("still being written")
         file.write(text[middle:])
     assert "manifest 3: registered erin; added erin to eng;" in watch.expect("manifest")
+
+
+def test_it_polls_when_the_system_has_no_events_to_give(org, policy, monkeypatch):
+    def exhausted(*_):
+        raise OSError(errno.ENOSPC, "inotify watch limit reached")
+
+    monkeypatch.setattr(follow.Observer, "schedule", exhausted)
+    log = []
+    follower = follow.Follower(str(policy.save()), org.vault, False, log.append)
+    while not (version := follower.saved()):
+        follower.wait()
+    assert version.data == policy.text().encode()
+    assert log == ["no file events (inotify watch limit reached); polling instead"]
 
 
 def test_it_retries_a_store_that_is_away(org, policy, start):

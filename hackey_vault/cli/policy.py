@@ -91,6 +91,7 @@ def watch(
     from ..policy.watcher import Watcher
 
     watcher = Watcher(Vault(settings), os.path.expanduser(policy), poll, _log)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     watcher.check_setup()
 
     def stop(*_: object) -> None:

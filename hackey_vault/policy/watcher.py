@@ -102,8 +102,9 @@ class Watcher:
         self._next_try = 0.0
 
     def _try(self) -> None:
-        if not (self._pending or self._held or self._in_force):
-            return
+        is_timed = self._in_force and (self._in_force.ends or self._in_force.rotate_every)
+        if not (self._pending or self._held or self._failure or is_timed):
+            return  # requests to a remote store cost money
         try:
             if self._pending:
                 self._apply(self._pending)
