@@ -1,11 +1,12 @@
 """A real S3 server process on loopback."""
 
+import os
 import socket
 import subprocess
 import sys
-import time
 import uuid
 from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
 
@@ -18,21 +19,26 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def plain_s3(endpoint):
+    import s3fs
+
+    return s3fs.S3FileSystem(endpoint_url=endpoint, use_listings_cache=False)
+
+
 @pytest.fixture(scope="session")
 def s3_endpoint():
     require(find_spec("moto") and find_spec("s3fs"), "needs moto and s3fs")
-    port = free_port()
-    command = [sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", str(port)]
-    server = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    server = subprocess.Popen(
+        [sys.executable, "-P", Path(__file__).with_name("s3_server.py")],
+        env={**os.environ, "MOTO_DISABLE_GLOBAL_CORS": "true"},
+        stdout=subprocess.PIPE,
+        stderr=subprocess.DEVNULL,
+    )
     try:
-        while True:
-            assert server.poll() is None, "the S3 server did not start"
-            try:
-                socket.create_connection(("127.0.0.1", port)).close()
-                break
-            except ConnectionRefusedError:
-                time.sleep(0.1)
-        yield f"http://127.0.0.1:{port}"
+        with server.stdout:
+            port = server.stdout.readline()
+        assert port, "the S3 server did not start"
+        yield f"http://127.0.0.1:{int(port)}"
     finally:
         server.terminate()
         server.wait()
@@ -41,12 +47,8 @@ def s3_endpoint():
 @pytest.fixture
 def s3(s3_endpoint, monkeypatch):
     """Plain s3fs. The endpoint is in the environment, for the processes that a test starts."""
-    import s3fs
-
     monkeypatch.setenv("AWS_ENDPOINT_URL", s3_endpoint)
-    return s3fs.S3FileSystem(
-        endpoint_url=s3_endpoint, use_listings_cache=False, skip_instance_cache=True
-    )
+    return plain_s3(s3_endpoint)
 
 
 @pytest.fixture

@@ -1,9 +1,41 @@
+"""fsspec's whole conformance suite on S3. Requests are slow here, so the tests share a vault."""
+
+import uuid
+
 import pytest
 
 from .abstract import AbstractSuite
+from .s3 import plain_s3
+from .support import Org
+
+
+@pytest.fixture(scope="module")
+def shared(tmp_path_factory, s3_endpoint):
+    bucket = uuid.uuid4().hex
+    plain_s3(s3_endpoint).mkdir(bucket)
+    org = Org(tmp_path_factory.mktemp("org"), f"s3://{bucket}", {"endpoint_url": s3_endpoint})
+    return org.with_story().fs("bob")
+
+
+@pytest.fixture(scope="module")
+def glob_source(shared):
+    """The tests of patterns only read it."""
+    return AbstractSuite()._glob_edge_cases_files(shared, lambda *parts: "/".join(parts), "audit")
 
 
 class TestS3(AbstractSuite):
     @pytest.fixture
-    def org(self, s3_org):
-        return s3_org
+    def fs(self, shared):
+        return shared
+
+    @pytest.fixture
+    def fs_path(self):
+        return f"eng/{uuid.uuid4().hex}"
+
+    @pytest.fixture
+    def fs_target(self, fs_path):
+        return f"{fs_path}/target"
+
+    @pytest.fixture
+    def fs_glob_edge_cases_files(self, glob_source):
+        return glob_source

@@ -18,6 +18,7 @@ TEMPORARY_DIR = "tmp"
 # A file's random nonces lie within this many bytes of its start, so they tell versions apart.
 VERSION_SIZE = 286
 ABANDONED_AFTER = 24 * 3600
+_STEPS_A_REQUEST = 4
 
 Buffer = bytes | bytearray | memoryview
 
@@ -44,6 +45,13 @@ class Source(ABC):
     def read_into(self, start: int, buffer: memoryview) -> memoryview:
         """Return `len(buffer)` bytes, in `buffer` if that saves an allocation."""
         return memoryview(self.read(start, start + len(buffer)))
+
+    def stream(self, start: int, end: int, step: int) -> Iterator[Buffer]:
+        """Yield a long range in pieces of `step` bytes, with few requests and little memory."""
+        for at in range(start, end, _STEPS_A_REQUEST * step):
+            fetched = memoryview(self.read(at, min(at + _STEPS_A_REQUEST * step, end)))
+            for skip in range(0, len(fetched), step):
+                yield fetched[skip : skip + step]
 
     def version(self) -> bytes:
         """What differs between this and any other version of the file."""

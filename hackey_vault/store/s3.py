@@ -7,7 +7,7 @@ each condition. A directory is a prefix; the "dir/" objects that other tools mak
 import errno
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -16,6 +16,7 @@ from .backend import (
     ABANDONED_AFTER,
     VERSION_SIZE,
     Backend,
+    Buffer,
     Item,
     Sink,
     Source,
@@ -29,6 +30,7 @@ _DELETED_AT_ONCE = 1000
 _NOTE_SIZE = 4096
 _UPLOAD = "?uploadId="
 _NOT_IMPLEMENTED = 501
+_RESUMES = 3
 
 
 def _mtime_ns(answer: Answer) -> int:
@@ -41,7 +43,7 @@ class S3Source(Source):
         self._client = backend.client
         self._path = backend.path(key)
         try:
-            answer = self._get(0, max(prefetch, VERSION_SIZE))
+            answer = self._get(0, max(prefetch, VERSION_SIZE), whole=True)
         except Refusal as refusal:
             if refusal.status not in (404, 416):
                 raise
@@ -58,28 +60,49 @@ class S3Source(Source):
     def version(self) -> bytes:
         return super().version() + self.etag.encode()
 
-    def _get(self, start: int, end: int, **condition: str) -> Answer:
-        span = f"bytes={start}-{end - 1}"
-        return self._client.call(
-            "get_object", most=end - start, Key=self._path, Range=span, **condition
-        )
+    def _get(self, start: int, end: int, *, whole: bool, **condition: str) -> Answer:
+        most, span = end - start if whole else None, f"bytes={start}-{end - 1}"
+        return self._client.call("get_object", most=most, Key=self._path, Range=span, **condition)
 
-    def read(self, start: int, end: int) -> bytes:
-        if end <= len(self.head):
-            return self.head[start:end]
+    def _get_same(self, start: int, end: int, *, whole: bool) -> Any:
+        """Return the body of a range of this very version."""
         condition = {} if self._client.fs.local_expiry_check else {"IfMatch": self.etag}
         try:
-            answer = self._get(start, end, **condition)
+            answer = self._get(start, end, whole=whole, **condition)
         except Refusal as refusal:
             if refusal.status in (404, 412, 416):
                 raise FileChanged from None
             raise
-        data: bytes = answer["Body"]
-        if answer["ETag"] != self.etag or len(data) != end - start:
+        if answer["ETag"] == self.etag and ("ContentRange" in answer or not start):
+            return answer["Body"]
+        if not whole:
+            answer["Body"].close()
+        if answer["ETag"] != self.etag:
             raise FileChanged
-        if start and "ContentRange" not in answer:
-            raise VaultError(f"the S3 server at {self._client.endpoint} does not serve ranges")
+        raise VaultError(f"the S3 server at {self._client.endpoint} does not serve ranges")
+
+    def read(self, start: int, end: int) -> bytes:
+        if end <= len(self.head):
+            return self.head[start:end]
+        data: bytes = self._get_same(start, end, whole=True)
+        if len(data) != end - start:
+            raise FileChanged
         return data
+
+    def stream(self, start: int, end: int, step: int) -> Iterator[Buffer]:
+        """One request however long the range, and another from where a broken one left off."""
+        fruitless = 0
+        while start < end and (size := min(step, end - start)) + start <= len(self.head):
+            yield memoryview(self.head)[start : start + size]
+            start += size
+        while start < end:
+            if fruitless == _RESUMES:
+                raise VaultError(f"the S3 server at {self._client.endpoint} keeps breaking off")
+            fruitless += 1
+            with closing(self._get_same(start, end, whole=False)) as body:
+                while (size := min(step, end - start)) and len(piece := body.read(size)) == size:
+                    yield piece
+                    start, fruitless = start + size, 0
 
 
 class S3Backend(Backend):
@@ -193,7 +216,7 @@ class S3Backend(Backend):
         except Refusal as refusal:
             if refusal.status not in (404, 412):
                 raise
-            if unchanged and not (refusal.repeated and self.head(key) is None):
+            if unchanged and self.head(key):  # else an earlier try, its answer lost, deleted it
                 raise FileChanged from None
 
     def delete_many(self, keys: Sequence[str]) -> None:

@@ -14,11 +14,15 @@ import threading
 import weakref
 from collections.abc import Coroutine, Mapping
 from concurrent.futures import Future
+from contextlib import closing, suppress
+from datetime import UTC, datetime
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
+from aiobotocore.session import AioSession  # type: ignore[import-untyped]
 from aiohttp import ClientError as TransportError
 from botocore import exceptions as boto
+from botocore.utils import parse_timestamp
 from s3fs import S3FileSystem
 
 from ..errors import UsageError, VaultError
@@ -30,7 +34,6 @@ Answer = dict[str, Any]
 CONCURRENCY = 16
 _ATTEMPTS = 6
 _FIRST_PAUSE = 0.1
-_READ_SIZE = 1 << 18
 _SHARED_SESSIONS = 8
 _SETTINGS_FILES = {
     "AWS_CONFIG_FILE": "~/.aws/config",
@@ -65,13 +68,11 @@ _inherited: list[object] = []
 class Refusal(OSError):
     """The server's answer, where what it means depends on what was asked."""
 
-    def __init__(self, status: int, code: str, message: str, repeated: bool = False) -> None:
+    def __init__(self, status: int, code: str, message: str) -> None:
         number = _ERRNOS.get(code) or _ERRNOS.get(status, errno.EIO)
         super().__init__(number, f"The S3 server answered {code}: {message}")
         self.status = status
         self.code = code
-        self.repeated = repeated
-        """Whether an earlier try, whose answer was lost, may have taken effect."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OSError, self.args
@@ -95,6 +96,17 @@ def start(work: Coroutine[Any, Any, T]) -> Future[T]:
     return asyncio.run_coroutine_threadsafe(work, _loop())
 
 
+def run(work: Coroutine[Any, Any, T]) -> T:
+    future = start(work)
+    try:
+        return future.result()
+    except BaseException:
+        future.cancel()
+        raise
+    finally:
+        del future  # or an error's traceback would hold it in a cycle
+
+
 def can_wait() -> bool:
     """Not in a finaliser that runs on the loop's own thread, or after that thread has stopped."""
     return not sys.is_finalizing() and threading.current_thread().name != "hackey-s3"
@@ -105,6 +117,15 @@ def _release(fs: Any, pid: int) -> None:
         _inherited.append(fs)
     elif fs._s3 is not None:
         start(fs._s3creator.__aexit__(None, None, None))
+
+
+def _timestamp(text: str) -> datetime:
+    """botocore's general parser would take two thirds of the time of a listing."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except (TypeError, ValueError):
+        moment = parse_timestamp(text)
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
 def _settings(options: Mapping[str, Any]) -> str:
@@ -123,17 +144,49 @@ class _Session:
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.fs = fs = S3FileSystem(**options, asynchronous=True, skip_instance_cache=True)
-        fs.retries = 1  # only `Client.request` tries again, so that it knows when it has
+        fs.retries = 1  # or three layers of retries would multiply
         fs.config_kwargs = {
-            "max_pool_connections": 2 * CONCURRENCY,
+            "max_pool_connections": 1024,  # a download that waits for an upload must not block it
             "read_timeout": 60,
             "retries": {"total_max_attempts": 1},
             **fs.config_kwargs,
         }
+        if fs.session is None:
+            fs.session = AioSession(**fs.kwargs)
+            parsers = fs.session.get_component("response_parser_factory")
+            parsers.set_parser_defaults(timestamp_parser=_timestamp)
         weakref.finalize(self, _release, fs, os.getpid()).atexit = False
 
 
 _sessions: dict[tuple[int, str], _Session] = {}
+
+
+class Body:
+    """An answer that is still arriving. The connection holds back what has not been asked for."""
+
+    def __init__(self, stream: Any, session: _Session) -> None:
+        self._stream = stream
+        self._session = session
+        self._pid = os.getpid()
+
+    async def take(self, size: int) -> bytes:
+        data = io.BytesIO()
+        while (left := size - data.tell()) and (piece := await self._stream.read(left)):
+            data.write(piece)
+        return data.getvalue()
+
+    def read(self, size: int) -> bytes:
+        """Return `size` bytes, or fewer if the connection is no more."""
+        with suppress(*_BROKEN_CONNECTION):
+            if self._pid == os.getpid():
+                return run(self.take(size))
+        return b""
+
+    def close(self) -> None:
+        if self._pid == os.getpid():
+            _loop().call_soon_threadsafe(self._stream.close)
+        else:
+            _inherited.append(self)
 
 
 class Client:
@@ -145,7 +198,7 @@ class Client:
         self._settings = _settings(options)
         self._by_pid: dict[int, _Session] = {}
         try:
-            address = urlsplit(start(self.fs.set_session()).result().meta.endpoint_url)
+            address = urlsplit(run(self.fs.set_session()).meta.endpoint_url)
         except (KeyError, TypeError, ValueError) as error:
             is_endpoint = isinstance(error, ValueError) and "endpoint" in str(error).lower()
             reason = "the endpoint is not a URL such as https://HOST" if is_endpoint else error
@@ -174,51 +227,38 @@ class Client:
         self._by_pid.pop(os.getpid(), None)
         _sessions.pop((os.getpid(), self._settings), None)
 
-    def call(self, method: str, *, most: int = 0, **arguments: Any) -> Answer:
-        future = start(self.request(method, most=most, **arguments))
-        try:
-            return future.result()
-        except BaseException:
-            future.cancel()
-            raise
-        finally:
-            del future  # or an error's traceback would hold it in a cycle
+    def call(self, method: str, *, most: int | None = None, **arguments: Any) -> Answer:
+        return run(self.request(method, most=most, **arguments))
 
-    async def request(self, method: str, *, most: int = 0, **arguments: Any) -> Answer:
-        """Send a request. Of the answer's body, no more than `most` bytes are read."""
+    async def request(self, method: str, *, most: int | None = None, **arguments: Any) -> Answer:
+        """Send a request. The answer's body is up to `most` bytes or, with no `most`, a `Body`."""
         attempt = 0
         while True:
             try:
                 return await self._send(method, most, arguments)
             except (OSError, boto.BotoCoreError, TransportError) as error:
-                failure, is_transient = self._explain(error, attempt > 0)
+                failure, is_transient = self._explain(error)
             attempt += 1
             if not is_transient or attempt == _ATTEMPTS:
                 raise failure
             await asyncio.sleep(_FIRST_PAUSE * 2**attempt * random.uniform(0.25, 0.5))
 
-    async def _send(self, method: str, most: int, arguments: dict[str, Any]) -> Answer:
+    async def _send(self, method: str, most: int | None, arguments: dict[str, Any]) -> Answer:
         if hasattr(arguments.get("Body"), "seek"):
             arguments["Body"].seek(0)
-        session = self._session()  # held until the body is read
+        session = self._session()
         answer: Answer = await session.fs._call_s3(method, Bucket=self.bucket, **arguments)
         if stream := answer.get("Body"):
-            data, wanted = io.BytesIO(), min(most, answer.get("ContentLength", most))
-            try:
-                while piece := await stream.read(_READ_SIZE):
-                    data.write(piece)
-                    if data.tell() > wanted:
-                        data.truncate(wanted)
-                        break
-            finally:
-                stream.close()
-            answer["Body"] = data.getvalue()
+            answer["Body"] = body = Body(stream, session)
+            if most is not None:
+                with closing(body):
+                    answer["Body"] = await body.take(most)
         return answer
 
-    def _explain(self, error: Exception, repeated: bool) -> tuple[OSError, bool]:
+    def _explain(self, error: Exception) -> tuple[OSError, bool]:
         """Return the error to raise, and whether trying again may help."""
         if isinstance(error.__cause__, boto.ClientError):
-            return self._explain_answer(error.__cause__.response, repeated)
+            return self._explain_answer(error.__cause__.response)
         if isinstance(error, boto.NoCredentialsError):
             self._forget_credentials()
             return VaultError(
@@ -239,7 +279,7 @@ class Client:
             return error, False
         return VaultError(f"cannot use the S3 store: {' '.join(str(error).split())}"), False
 
-    def _explain_answer(self, answer: Answer, repeated: bool) -> tuple[OSError, bool]:
+    def _explain_answer(self, answer: Answer) -> tuple[OSError, bool]:
         about, error = answer.get("ResponseMetadata", {}), answer.get("Error", {})
         status, code = about.get("HTTPStatusCode", 0), error.get("Code") or "an error"
         if code == "NoSuchBucket":
@@ -253,6 +293,5 @@ class Client:
                 f"the S3 server at {self.endpoint} refused the credentials ({code}); "
                 "check or renew them"
             ), False
-        repeated = repeated or bool(about.get("RetryAttempts"))
-        refusal = Refusal(status, code, error.get("Message") or "no reason given", repeated)
+        refusal = Refusal(status, code, error.get("Message") or "no reason given")
         return refusal, status in _TRANSIENT_STATUSES or code in _TRANSIENT_CODES

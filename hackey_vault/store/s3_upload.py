@@ -136,12 +136,12 @@ class S3Sink(Sink):
         try:
             self._finish(condition)
         except Refusal as refusal:
-            if not (refusal.repeated and self._has_landed()):
-                if unchanged and refusal.code != "NoSuchUpload" and refusal.status in (404, 412):
+            if not self._has_landed():
+                if unchanged and refusal.status in (404, 412):
                     raise FileChanged from None
                 if exclusive and refusal.status == 412:
                     raise os_error(errno.EEXIST) from None
-                if condition and refusal.repeated and refusal.code == "NoSuchUpload":
+                if condition and refusal.code == "NoSuchUpload":
                     raise FileChanged from None  # S3 drops an upload that met a conflict
                 raise
         self._upload_id = ""
@@ -160,8 +160,10 @@ class S3Sink(Sink):
 
     def _has_landed(self) -> bool:
         """A request whose answer was lost fails its own condition when it is sent again."""
-        found = self._backend.head(self._key) or {}
-        return self._write_id in found.get("Metadata", {}).values()
+        with suppress(Refusal):
+            found = self._backend.head(self._key) or {}
+            return self._write_id in found.get("Metadata", {}).values()
+        return False
 
     def abort(self) -> None:
         self._part.close()
