@@ -1,0 +1,1 @@
+"""Hackey Vault beside its peers, in one run. See docs/performance.md."""

@@ -1,0 +1,49 @@
+import argparse
+import compileall
+import os
+import shutil
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+from . import api, commands, growth, memory, mounts, report
+
+GROUPS = {
+    group.__name__: group
+    for group in (
+        api.large, api.small, api.ranges, api.parquet,
+        mounts.mount, commands.commands, memory.memory, growth.growth,
+    )
+}  # fmt: skip
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description="Needs Linux.")
+    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of: {', '.join(GROUPS)}")
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--dir", default="/dev/shm", help="where to work; needs 11.1 GiB")
+    parser.add_argument("--chart", metavar="FILE", help="draw the ratios, as SVG or PNG")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(unknown)}")
+    if missing := [peer for peer in (*report.PEERS, "fusermount3") if not shutil.which(peer)]:
+        sys.exit(f"missing {', '.join(missing)}; run `apt-get install age rclone gocryptfs fuse3`")
+
+    for name in [name for name in os.environ if name.startswith("HACKEY_")]:
+        del os.environ[name]
+    for package in ("hackey_vault", "hackey_mount"):  # as pip would have on installing them
+        compileall.compile_dir(Path(find_spec(package).origin).parent, quiet=1)
+    print(report.machine(arguments.dir), "", report.TABLE_HEAD, sep="\n", flush=True)
+    rows = []
+    for name in arguments.groups or GROUPS:
+        with tempfile.TemporaryDirectory(dir=arguments.dir) as home:
+            os.environ["HACKEY_STATE_DIR"] = f"{home}/state"
+            for row in GROUPS[name](Path(home), arguments.rounds):
+                print(report.table_line(row), flush=True)
+                rows.append(row)
+    if arguments.chart:
+        report.chart(rows, arguments.chart)
+
+
+main()

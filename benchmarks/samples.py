@@ -1,0 +1,65 @@
+"""Throwaway vaults and data."""
+
+import os
+import sysconfig
+from pathlib import Path
+
+from hackey_vault import Authority, HackeyFileSystem, generate_identity
+from hackey_vault.keys.identity import Identity
+
+from .timing import MIB, run
+
+HACKEY = Path(sysconfig.get_path("scripts"), "hackey")
+SMALL = 4096
+
+
+class Sample:
+    """A vault of classes c0, c1, ... in a tree, with people spread over them. "top" is in c0."""
+
+    def __init__(self, home: Path, classes: int = 1, people: int = 1, fanout: int = 10) -> None:
+        home.mkdir()
+        self.home, self.vault, self.bottom = home, home / "vault", f"c{classes - 1}"
+        generate_identity(file=home / "root.key")
+        self.top_key = generate_identity(file=home / "top.key")
+        self.authority = Authority(self.vault, key_file=home / "root.key")
+        self.authority.init()
+        change = self.authority.change().add_class("c0")
+        depths = [1]
+        for index in range(1, classes):
+            change.add_class(f"c{index}", under=[f"c{(index - 1) // fanout}"])
+            depths.append(depths[(index - 1) // fanout] + 1)
+        for index in range(1, people):
+            change.add_member(f"p{index}", f"c{index % classes}", key=new_key())
+        change.add_member("top", "c0", key=self.top_key).commit()
+        self.roots = sum(depths)
+        """The X25519 operations that renewing every filter needs."""
+        self.fs = HackeyFileSystem(self.vault, key_file=home / "top.key")
+
+    def env(self, person: str = "top") -> dict[str, str]:
+        key_file = self.home / f"{person}.key"
+        return {**os.environ, "HACKEY_VAULT": str(self.vault), "HACKEY_KEY_FILE": str(key_file)}
+
+    def hackey(self, person: str, *arguments: object) -> bytes:
+        return run(HACKEY, *arguments, env=self.env(person))
+
+    def empty(self) -> None:
+        self.fs.rm(self.fs.ls("c0"), recursive=True)
+
+
+def new_key() -> str:
+    return Identity.generate().public_key
+
+
+def large_file(path: Path, size: int) -> Path:
+    block = os.urandom(MIB)
+    with open(path, "wb") as file:
+        for _ in range(size // MIB):
+            file.write(block)
+    return path
+
+
+def small_files(folder: Path, count: int) -> Path:
+    folder.mkdir()
+    for index in range(count):
+        (folder / f"file-{index:06}.dat").write_bytes(os.urandom(SMALL))
+    return folder
