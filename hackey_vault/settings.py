@@ -1,6 +1,7 @@
 """Which vault, as whom, and trusting whom. These are references to keys, never keys."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
@@ -9,6 +10,8 @@ from .errors import IdentityError, UsageError
 from .keys import identity_file
 from .keys.hierarchy import normal_name
 from .keys.identity import Identity, normal_fingerprint, refuse_secret
+
+_URL = re.compile("://|^(simple|file|block)cache::/")
 
 PathLike = str | os.PathLike[str]
 
@@ -43,7 +46,7 @@ class Settings:
             vault = vault.removeprefix(prefix)
         trust = trust or os.environ.get("HACKEY_TRUST")
         return cls(
-            vault if "://" in vault else _absolute(vault),
+            vault if _URL.search(vault) else _absolute(vault),
             *identity_reference(identity, key_file),
             normal_fingerprint(trust) if trust else None,
             dict(target_options or {}),

@@ -13,6 +13,7 @@ from ..vault import Vault
 _OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest")
 # Passed by fsspec and its clients to every filesystem. None of them changes anything here.
 _IGNORED = {
+    "anon",  # pandas tries again with this after any PermissionError
     "asynchronous",
     "auto_mkdir",
     "listings_expiry_time",
