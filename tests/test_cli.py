@@ -14,6 +14,7 @@ import pytest
 import typer
 
 from hackey_vault import cli
+from hackey_vault.cli.shortcut import plain_cat
 
 from .support import HACKEY, hackey, require, snapshot
 
@@ -201,6 +202,20 @@ def test_shell_completion():
     assert hackey(env=env).out.split() == ["remove", "rekey"]
 
 
+@pytest.mark.parametrize(
+    "line", ["a", "a b --as x", "--vault v a --key-file k --trust t", "a --as x --as -y"]
+)
+def test_the_shortcut_for_cat_parses_as_typer_does(line):
+    command = typer.main.get_command(cli.build_app("cat")).commands["cat"]
+    parsed = command.make_context("cat", line.split()).params
+    assert plain_cat(["cat", *line.split()]) == {**parsed, "files": list(parsed["files"])}
+
+
+def test_the_shortcut_for_cat_leaves_the_rest_to_typer():
+    for line in ("", "ls a", "cat", "cat -h", "cat a --as", "cat a --as=x", "cat -- -a"):
+        assert plain_cat(line.split()) is None
+
+
 def test_cat_imports_nothing_that_it_does_not_need(org):
     org.fs().touch("eng/a")
     command = [sys.executable, "-X", "importtime", *HACKEY[1:], "cat", "eng/a"]
@@ -209,6 +224,7 @@ def test_cat_imports_nothing_that_it_does_not_need(org):
     assert "hackey_vault.vault" in loaded
     assert not loaded & {
         "keyring",
+        "pydantic",
         "watchdog",
         "rich.console",
         "hackey_vault.paper",

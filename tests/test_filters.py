@@ -1,3 +1,4 @@
+import base64
 import random
 
 import pytest
@@ -41,6 +42,7 @@ def test_base32_has_one_spelling_for_each_value():
     rng = random.Random(2)
     for size in range(1, 300):
         data = rng.randbytes(size)
+        assert base32.encode(data) == base64.b32hexencode(data).decode().rstrip("=").lower()
         assert base32.decode(base32.encode(data)) == data
     for text in ("", "0", "01", "VS", "0w", " 00", "0_0", "+0", "00\n", "\u0660\u0660"):
         assert base32.decode(text) is None

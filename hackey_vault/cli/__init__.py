@@ -13,6 +13,7 @@ import typer
 from ..errors import UsageError
 from ..keys.identity import refuse_secret
 from .output import exit_code, prepare_streams, report_error
+from .shortcut import plain_cat
 
 PLUGIN_GROUP = "hackey_vault.commands"
 # Only the module of the command being run is imported, which keeps start-up short.
@@ -82,6 +83,18 @@ def _terminate(number: int, _: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _run(words: list[str]) -> None:
+    if arguments := plain_cat(words):
+        from .files import cat
+
+        try:
+            cat(**arguments)
+        except typer.Exit as stop:
+            sys.exit(stop.exit_code)
+    else:
+        build_app(words[0] if words else None)(words, prog_name="hackey")
+
+
 def main() -> None:
     prepare_streams()
     signal.signal(signal.SIGTERM, _terminate)
@@ -89,7 +102,7 @@ def main() -> None:
         for argument in sys.argv[1:]:
             refuse_secret(argument)  # or a usage error might echo it
         try:
-            build_app(sys.argv[1] if sys.argv[1:] else None)(prog_name="hackey")
+            _run(sys.argv[1:])
         finally:
             sys.stdout.flush()
     except KeyboardInterrupt:
