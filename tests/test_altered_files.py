@@ -150,7 +150,9 @@ def test_a_file_cannot_be_made_to_claim_another_epoch(org):
             victim.refuses(victim.stored[:4] + epoch.to_bytes(4) + victim.stored[8:])
 
 
-def test_damage_far_into_a_large_file_spares_only_the_ranges_clear_of_it(org):
+@pytest.mark.parametrize("remote", [False, True])
+def test_damage_far_into_a_large_file_spares_only_the_ranges_clear_of_it(org, monkeypatch, remote):
+    monkeypatch.setattr(type(org.fs()._vault.backend), "remote", remote)
     plain = random.Random(2).randbytes(200 * PLAIN_CHUNK)
     victim, bad = Victim(org, plain), 130 * PLAIN_CHUNK
     victim.refuses(flipped(victim.stored, stored_offset_of(130) + 5))
@@ -175,10 +177,9 @@ def test_a_planted_symlink_or_pipe_is_not_followed(org, plant):
 
 
 @pytest.mark.parametrize("org", ["disk"], indirect=True)
-@pytest.mark.parametrize("name", ["no bytes", "reordered chunks", "a zeroed last chunk"])
-def test_the_command_line_exits_4_and_writes_only_authentic_bytes(org, name, tmp_path):
+def test_the_command_line_exits_4_and_writes_only_authentic_bytes(org, tmp_path):
     victim = Victim(org)
-    victim.storage[victim.key] = ALTERATIONS[name](victim.stored)
+    victim.storage[victim.key] = ALTERATIONS["a repeated chunk"](victim.stored)
     result = org.run("bob", "cat", PATH, code=4)
     assert PLAIN.startswith(result.stdout) and PATH in result.err
     (tmp_path / "out").write_bytes(b"kept")

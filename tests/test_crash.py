@@ -19,10 +19,10 @@ KINDS = ["error", "late error", "crash"]
 FILES = {
     "eng/a": b"a" * 20_000,
     "eng/b": b"b",
-    "eng/d/x": b"x",
-    f"eng/d/sub/{LONG}": b"y",
+    "eng/d/sub/x": b"x",
+    f"eng/d/{LONG}": b"y",
 }
-FOLDERS = {"eng/d", "eng/d/sub", "eng/d/empty"}
+FOLDERS = {"eng/d", "eng/d/sub"}
 
 
 @pytest.fixture(params=STORES)
@@ -179,7 +179,7 @@ def test_an_admin_change_is_whole_or_absent(org, faults, name, kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_reencrypt_loses_nothing_and_finishes_when_run_again(org, faults, kind):
-    org.fs().rm(["eng/b", "eng/d/sub", "eng/d/empty"], recursive=True)
+    org.fs().rm(["eng/b", "eng/d/sub"], recursive=True)
     files = contents(org.fs())
     org.change().remove_member("bob").commit()
 

@@ -6,6 +6,7 @@ import pytest
 from fsspec.callbacks import Callback
 
 from hackey_vault import AccessDenied
+from hackey_vault.store.folder import ClassFolder
 from hackey_vault.store.header import Attributes, Header
 from hackey_vault.upkeep import reencrypt as module
 from hackey_vault.upkeep.status import status
@@ -116,6 +117,24 @@ def test_a_change_made_while_a_file_is_rewritten_wins(org, saved, monkeypatch, r
     assert contents(org.fs()) == expected
     assert race != "chmod" or org.fs().lstat("eng/d/b").mode == 0o600
     assert not headers_opened(org, saved) and findings(org.fs()) == []
+
+
+@pytest.mark.parametrize("target", ["eng/z", "audit/z"])
+@pytest.mark.parametrize("org", ["objects"], indirect=True)
+def test_a_move_whose_file_is_rewritten_under_it_takes_the_new_version(
+    org, saved, monkeypatch, target
+):
+    pending, remove_file = [org.fs().reencrypt], ClassFolder.remove_file
+
+    def racing(*arguments, **options):
+        if pending:
+            assert pending.pop()().errors == []
+        remove_file(*arguments, **options)
+
+    monkeypatch.setattr(ClassFolder, "remove_file", racing)
+    org.fs("alice").mv("eng/d/b", target)
+    assert contents(org.fs()) == without("eng/d/b") | {target: b"b"} and not pending
+    assert not headers_opened(org, saved)
 
 
 @on_disk

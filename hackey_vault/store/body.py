@@ -27,7 +27,6 @@ _EXPAND_INFO = b"c2sp.org/chunked-encryption@v1+AEAD_AES_256_GCM\0"
 _SHA512 = SHA512()
 _BLOCK_CHUNKS = 64
 BLOCK_SIZE = _BLOCK_CHUNKS * PLAIN_CHUNK
-_REMOTE_FETCH_CHUNKS = 512
 
 
 class BodyWriter(Secret):
@@ -67,7 +66,7 @@ class BodyReader(Secret):
         if not compare_digest(commitment, source.head[SALT_END:FIRST_CHUNK]):
             raise IntegrityError("its content does not belong to its header")
         self._source = source
-        self._fetch_chunks = _REMOTE_FETCH_CHUNKS if remote else _BLOCK_CHUNKS
+        self._remote = remote
         self.plain_size = offsets.plain_size_of(source.size)
         """Only a claim until `verify_end`, or a read that reaches the end."""
         self.last_chunk = offsets.chunk_at(self.plain_size)
@@ -122,19 +121,25 @@ class BodyReader(Secret):
         return offsets.chunk_at(plain_start), last + 1
 
     def _stored_blocks(self, first: int, stop: int) -> Iterator[tuple[int, memoryview]]:
-        step = _BLOCK_CHUNKS * STORED_CHUNK
-        buffer = memoryview(bytearray(step)) if self._fetch_chunks == _BLOCK_CHUNKS else None
-        for index in range(first, stop, self._fetch_chunks):
-            stored = self._fetch(index, min(index + self._fetch_chunks, stop), buffer)
-            for at in range(0, len(stored) or 1, step):
-                yield index + at // STORED_CHUNK, stored[at : at + step]
+        step, starts = _BLOCK_CHUNKS * STORED_CHUNK, range(first, stop, _BLOCK_CHUNKS)
+        if self._remote:
+            pieces = self._source.stream(*self._stored_range(first, stop), step)
+            for index, piece in zip(starts, pieces, strict=True):
+                yield index, memoryview(piece)
+            return
+        buffer = memoryview(bytearray(step))
+        for index in starts:
+            yield index, self._fetch(index, min(index + _BLOCK_CHUNKS, stop), buffer)
+
+    def _stored_range(self, first: int, stop: int) -> tuple[int, int]:
+        stored_size = self._source.size
+        if stop > self.last_chunk and not offsets.is_possible(stored_size):
+            raise IntegrityError("it was cut short or extended")
+        return offsets.stored_offset_of(first), min(offsets.stored_offset_of(stop), stored_size)
 
     def _fetch(self, first: int, stop: int, buffer: memoryview | None = None) -> memoryview:
         source = self._source
-        if stop > self.last_chunk and not offsets.is_possible(source.size):
-            raise IntegrityError("it was cut short or extended")
-        start = offsets.stored_offset_of(first)
-        end = min(offsets.stored_offset_of(stop), source.size)
+        start, end = self._stored_range(first, stop)
         if end <= len(source.head):
             return memoryview(source.head)[start:end]
         if buffer is None:

@@ -9,8 +9,8 @@ from ..errors import IntegrityError
 from ..keys.identity import Secret
 from .backend import Buffer, Sink, Source
 from .blame import Blame
-from .body import BodyReader, BodyWriter
-from .header import Attributes, Header
+from .body import BLOCK_SIZE, BodyReader, BodyWriter
+from .header import HEADER_SIZE, Attributes, Header
 
 _COMMIT_ATTEMPTS = 5
 
@@ -56,6 +56,14 @@ class StoredFile(Secret):
         """Yield the content in pieces, each valid until the one after next is asked for."""
         with self.blame:
             yield from self.body.blocks(0, self.size)
+
+    def stored_body(self) -> Iterator[Buffer]:
+        """Yield all that follows the header as it is stored, encrypted and not yet verified."""
+        source = self.source
+        yield source.head[HEADER_SIZE:]
+        if len(source.head) < source.size:
+            with self.blame:
+                yield from source.stream(len(source.head), source.size, BLOCK_SIZE)
 
     def close(self) -> None:
         self.source.close()

@@ -7,14 +7,15 @@ its new header before the old one is deleted.
 
 import errno
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..errors import IntegrityError
+from ..errors import FileChanged, IntegrityError
 from ..threads import concurrently
 from .blame import Blame, failure
 from .content import StoredFile, keeping_time
 from .folder import ClassFolder
-from .header import EMPTY_SLOT, HEADER_SIZE, SLOT_OFFSETS, Attributes, Kind
+from .header import EMPTY_SLOT, SLOT_OFFSETS, Attributes, Kind
 from .listing import Node, Role
 from .names import FOLDER_MARKER, MOVE_MARKER, Path, to_bytes
 
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     from .local import LocalBackend
 
 WHOLE_FILE_PREFETCH = (1 << 20) + (1 << 12)
-_COPY_SIZE = 8 << 20
+_MOVE_ATTEMPTS = 3
 _NOTE_SIZE = 1 << 16
 
 
@@ -63,10 +64,8 @@ def copy_rebound(
         target.path, keeping_time(attributes, mtime_ns, backend.can_set_mtime)
     )
     with target.folder.stage(target.path) as staged, staged.blame:
-        staged.sink.write(header + source.head[HEADER_SIZE:])
-        for start in range(len(source.head), source.size, _COPY_SIZE):
-            with file.blame:
-                stored = source.read(start, min(start + _COPY_SIZE, source.size))
+        staged.sink.write(header)
+        for stored in file.stored_body():
             staged.sink.write(stored)
         unchanged = source if in_place else None
         staged.commit(exclusive=exclusive, unchanged=unchanged, durable=True, mtime_ns=mtime_ns)
@@ -166,6 +165,14 @@ def _move_file(source: Place, target: Place) -> None:
             if disk.can_patch(source.folder.key(source.path)):
                 _rename_in_place(disk, source, target, [()])
                 return
+    for _ in range(_MOVE_ATTEMPTS - 1):
+        with suppress(FileChanged):  # as by `reencrypt`; the newer version must go instead
+            _copy_then_remove(source, target)
+            return
+    _copy_then_remove(source, target)
+
+
+def _copy_then_remove(source: Place, target: Place) -> None:
     with source.folder.open(source.path, WHOLE_FILE_PREFETCH) as file:
         if source.folder.keys.context == target.folder.keys.context:
             copy_rebound(file, target, file.attributes, file.mtime_ns)

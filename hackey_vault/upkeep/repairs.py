@@ -23,7 +23,7 @@ from ..store.offsets import EMPTY_FILE_SIZE
 from .layout import remove_directory
 
 LOST_AND_FOUND = "lost+found"
-_COMPARED = 8 << 20
+_COMPARED = 2 << 20
 _NAMES_TRIED = 100
 _LONGEST_EXTENSION = 32
 
