@@ -4,7 +4,7 @@ import re
 
 DIGITS = re.compile("[0-9a-v]+")
 _ALPHABET = "0123456789abcdefghijklmnopqrstuv"
-# Two digits at a time: three times as fast as the standard library's encoder.
+# Two digits at a time: twice as fast as the standard library's encoder.
 _PAIRS = [first + second for first in _ALPHABET for second in _ALPHABET]
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from .spec import HackeyFileSystem
 
-_MOST_AHEAD = 8 << 20
+_MOST_AHEAD = 4 << 20
 
 
 class Reader(io.BufferedIOBase):
@@ -98,6 +98,7 @@ class Reader(io.BufferedIOBase):
         sequential = self._file.remote and start == self._block_start + len(self._block)
         self._ahead = min(2 * len(self._block), _MOST_AHEAD) if sequential else 0
         end = max(end + -end % PLAIN_CHUNK, start + self._ahead)
+        self._block = b""  # so that two are never held at once
         self._block, self._block_start = self._file.read(start, end), start
 
     def _hold_position(self) -> int:
