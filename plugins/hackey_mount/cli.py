@@ -58,7 +58,7 @@ def mount(
     if not fs.ls(""):
         note("hackey: you can open no class yet; each appears once you are added to it")
     os.makedirs(path, 0o700, exist_ok=True)
-    places.claim(path)
+    claim = places.claim(path)
     log_file = None if foreground else places.state_file(path, "log")
     daemon.start_log(log_file)
 
@@ -68,6 +68,7 @@ def mount(
             leave()
 
     if not daemon.serve(fs, path, is_local=is_local, read_only=read_only, ready=ready):
+        os.write(claim, places.UNSAVED.encode())
         raise typer.Exit(1)
 
 

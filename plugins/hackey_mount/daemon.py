@@ -1,5 +1,6 @@
 """The life of the process that serves a mount."""
 
+import ctypes
 import gc
 import logging
 import os
@@ -113,17 +114,27 @@ def _set_limits() -> None:
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
+def _tune_malloc() -> None:
+    """Have glibc reuse the buffers of reads and writes, in one heap, and not map each afresh."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        trim_threshold, mmap_threshold, arena_max = -1, -3, -8
+        mallopt(trim_threshold, 8 << 20)
+        mallopt(mmap_threshold, 3 << 20)
+        mallopt(arena_max, 1)
+
+
 def serve(
     fs: HackeyFileSystem, path: str, *, is_local: bool, read_only: bool, ready: Callable[[], None]
 ) -> bool:
     """Mount, and serve until unmounted or told to stop. Return whether everything was saved."""
     _set_limits()
+    _tune_malloc()
     os.environ.pop("HACKEY_PASSPHRASE", None)
     if spools := os.environ.get("TMPDIR"):
         os.environ["TMPDIR"] = os.path.abspath(spools)
     os.chdir("/")
     gc.freeze()
-    session = Session()
+    session = Session(is_local)
     requests = Requests(fs, is_local, session, path)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup

@@ -20,6 +20,7 @@ from .nodes import Link, Node, refusal
 from .spool import IN_MEMORY, Spool
 
 MAX_SIZE = 4 << 40
+NO_LONGER_A_FILE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)
 _COARSEST_CLOCK_NS = 2_000_000_000
 
 
@@ -65,7 +66,7 @@ class OpenFile:
         try:
             reader = self._fs.open(self.node.path, "rb")
         except OSError as error:
-            if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP):
+            if error.errno in NO_LONGER_A_FILE:
                 raise self._changed() from None
             raise
         self._adopt(reader)
@@ -260,7 +261,7 @@ class OpenFile:
 
     def fail(self, error: BaseException) -> None:
         self.error = self.error or getattr(error, "errno", None) or errno.EIO
-        self.is_dirty = False
+        self.is_dirty, self.node.checked_at = False, 0.0
         self.close()
 
     # Changes to the stored file that this mount makes while it is open.

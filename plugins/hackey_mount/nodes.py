@@ -58,7 +58,7 @@ class Nodes:
         self.by_number = {ROOT: root}
         self.by_path: dict[str, Node] = {}
         self._numbers = itertools.count(ROOT + 1)
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def add(self, path: str, status: FileStatus) -> Node:
         """Make a node that the kernel is about to be told of."""
@@ -69,6 +69,10 @@ class Nodes:
                 old.link = Link.STALE
             self.by_number[node.number] = self.by_path[path] = node
         return node
+
+    def add_if_absent(self, path: str, status: FileStatus) -> Node | None:
+        with self._lock:
+            return None if path in self.by_path else self.add(path, status)
 
     def remember(self, node: Node) -> bool:
         """Count one more mention to the kernel, unless it has just forgotten the node."""

@@ -14,6 +14,8 @@ from platformdirs import user_state_dir
 from hackey_vault import UsageError, VaultError
 
 SUBTYPE = "hackey"
+UNSAVED = "unsaved\n"
+"""What a mount adds to its claim if it has to drop changes as it ends."""
 INSTALL_FUSE = "install FUSE 3 (on Debian and Ubuntu, `sudo apt install fuse3`)"
 
 
@@ -133,5 +135,9 @@ def unmount(path: str) -> None:
     try:
         with open(state_file(path, "pid")) as file:
             fcntl.flock(file, fcntl.LOCK_SH)
+            lost = file.read().endswith(UNSAVED)
     except FileNotFoundError:
-        pass
+        return
+    if lost:
+        log = state_file(path, "log")
+        raise VaultError(f"{path} is unmounted, but some changes could not be saved; see {log}")

@@ -10,12 +10,11 @@ import time
 import traceback
 import unicodedata
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from hackey_vault import FileChanged, HackeyFileSystem, UsageError
 
-from . import libfuse
+from . import closing, libfuse
 from .libfuse import FileInfo, reply_error
 from .nodes import Link, Node, refusal
 from .session import Session
@@ -27,13 +26,13 @@ _PREFERRED_IO = 128 << 10
 _UNKNOWN_NUMBER = 0xFFFFFFFF
 _DISK_BLOCK = 4096
 _BOUNDLESS = 1 << 50
-_READING, _WRITING = 0, 1  # the two file handles: all other state belongs to the node
+_READ_ONLY = 0  # all such handles are alike
 # From Linux 6.6, a write that bypasses the page cache also clears it for other handles.
 _COHERENT_DIRECT_WRITES = (7, 39)
 # A program's own business, and not worth a line in the log.
 _ORDINARY = {
     errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.EPERM,
-    errno.EINVAL, errno.ENOTEMPTY, errno.ESTALE,
+    errno.EINVAL, errno.ENOTEMPTY, errno.ESTALE, errno.EFBIG,
 }  # fmt: skip
 
 
@@ -62,7 +61,9 @@ class Requests:
         self._nodes = self.tree.nodes.by_number
         self._owner = os.getuid(), os.getgid()
         self._listings: dict[int, list[tuple[bytes, int, int]]] = {}
-        self._listing_numbers = itertools.count()
+        self._last_users: dict[int, int] = {}
+        """For each handle that can write, the thread that last did, or else opened it."""
+        self._handles = itertools.count(_READ_ONLY + 1)
         self._writes_directly = False
 
     def handlers(self) -> dict[str, Callable[..., None]]:
@@ -201,7 +202,7 @@ class Requests:
         reply_error(request, 0)
 
     def opendir(self, request: int, _number: int, info: int) -> None:
-        FileInfo.from_address(info).fh = next(self._listing_numbers)
+        FileInfo.from_address(info).fh = next(self._handles)
         libfuse.reply_open(request, info)
 
     def readdir(self, request: int, number: int, size: int, offset: int, info: int) -> None:
@@ -240,7 +241,7 @@ class Requests:
         info = FileInfo.from_address(address)
         exclusive = bool(info.flags & os.O_EXCL)
         node = self.tree.create(self._nodes[folder], _name(name), stat.S_IMODE(mode), exclusive)
-        self._describe_handle(info, is_empty=True)
+        self._make_handle(request, info, is_empty=True)
         libfuse.reply_create(request, self._entry(node, name), address)
 
     def open(self, request: int, number: int, address: int) -> None:
@@ -249,15 +250,16 @@ class Requests:
         self.tree.open(node, truncate)
         if not truncate and node.status != known:  # or reads would stop at the old size
             self._session.drop_attributes(number)
-        self._describe_handle(info, is_empty=truncate)
+        self._make_handle(request, info, is_empty=truncate)
         libfuse.reply_open(request, address)
 
-    def _describe_handle(self, info: Any, is_empty: bool) -> None:
+    def _make_handle(self, request: int, info: Any, is_empty: bool) -> None:
         access = info.flags & os.O_ACCMODE
         if access == os.O_RDONLY and not is_empty:
-            info.fh, info.noflush = _READING, True
+            info.fh, info.noflush = _READ_ONLY, True
         else:
-            info.fh = _WRITING
+            info.fh = next(self._handles)
+            self._last_users[info.fh] = libfuse.caller(request)
             info.direct_io = access == os.O_WRONLY and is_empty and self._writes_directly
 
     def read(self, request: int, number: int, size: int, offset: int, _info: int) -> None:
@@ -266,15 +268,18 @@ class Requests:
             data = self.tree.files[node].read(offset, size)
         libfuse.reply_buffer(request, data, len(data))
 
-    def write(self, request: int, number: int, data: int, size: int, offset: int, _: int) -> None:
+    def write(
+        self, request: int, number: int, data: int, size: int, offset: int, info: int
+    ) -> None:
         node = self._nodes[number]
+        self._last_users[FileInfo.from_address(info).fh] = libfuse.caller(request)
         with node.lock:
             self.tree.files[node].write(offset, libfuse.view(data, size))
         libfuse.reply_write(request, size)
 
     def flush(self, request: int, number: int, info: int) -> None:
         node = self._nodes[number]
-        if FileInfo.from_address(info).fh == _WRITING and not self._is_redirection(request, node):
+        if self._commits(request, node, FileInfo.from_address(info).fh):
             try:
                 self.tree.flush(node)
             except Exception:
@@ -282,19 +287,13 @@ class Requests:
                 raise
         reply_error(request, 0)
 
-    def _is_redirection(self, request: int, node: Node) -> bool:
-        """A shell's `> file` opens, duplicates and closes. That must not commit an empty file."""
-        file = self.tree.files[node]
-        if file.is_written or not file.is_dirty:
+    def _commits(self, request: int, node: Node, handle: int) -> bool:
+        file, closer = self.tree.files[node], libfuse.caller(request)
+        if handle == _READ_ONLY or closing.is_bystander(closer, self._last_users[handle]):
             return False
-        descriptors = f"/proc/{libfuse.caller(request)}/fd"
+        is_only_emptied = file.is_dirty and not file.is_written
         path = f"{self._mount_point}/{node.path}"
-        with suppress(OSError):
-            for descriptor in os.listdir(descriptors):
-                with suppress(FileNotFoundError):
-                    if os.readlink(f"{descriptors}/{descriptor}") == path:
-                        return True
-        return False
+        return not (is_only_emptied and closing.keeps_a_copy(closer, path))
 
     def fsync(self, request: int, number: int, _data_only: int, _info: int) -> None:
         self.tree.sync(self._nodes[number])
@@ -303,7 +302,9 @@ class Requests:
     fsyncdir = fsync
 
     def release(self, request: int, number: int, info: int) -> None:
-        self.tree.release(self._nodes[number], FileInfo.from_address(info).fh == _WRITING)
+        handle = FileInfo.from_address(info).fh
+        self._last_users.pop(handle, None)
+        self.tree.release(self._nodes[number], wrote=handle != _READ_ONLY)
         reply_error(request, 0)
 
 

@@ -5,6 +5,7 @@ import errno
 import os
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -15,11 +16,53 @@ from . import libfuse
 from .places import SUBTYPE
 
 _THREADS = 6
+_SLOW_CALL = 0.02
 _FUSE_BUF_ROOM = 128  # for a struct fuse_buf of any version
 
 
-class Session:
+class _Shifts:
+    """Keeps one thread at work, and calls in another only while a slow call holds up the rest.
+
+    Calls to a local store are short, and threads that overlap them just fight over the GIL.
+    """
+
     def __init__(self) -> None:
+        self._listening: set[object] = set()
+        self._taken = 0
+        self._busy = threading.Event()
+        self._relief = threading.Condition()
+        threading.Thread(target=self._watch, daemon=True).start()
+
+    def before_listening(self, worker: object) -> None:
+        if self._listening:
+            with self._relief:
+                self._relief.wait()
+        self._listening.add(worker)
+
+    def after_listening(self, worker: object) -> None:
+        self._listening.discard(worker)
+        self._taken += 1
+        if not self._busy.is_set():
+            self._busy.set()
+
+    def _watch(self) -> None:
+        while True:
+            self._busy.clear()
+            if self._listening:
+                self._busy.wait()
+            taken = self._taken
+            time.sleep(_SLOW_CALL)
+            while taken != self._taken:
+                taken = self._taken
+                time.sleep(_SLOW_CALL)
+            if not self._listening:
+                with self._relief:
+                    self._relief.notify()
+
+
+class Session:
+    def __init__(self, is_local: bool) -> None:
+        self._shifts = _Shifts() if is_local else None
         self.is_connected = True
         self._stopped, self._stopping = os.pipe()  # unlike an Event, safe in a signal handler
         self._session: int | None = None
@@ -56,10 +99,18 @@ class Session:
         self._own.lock = lock
         session, buffer = self._session, ctypes.create_string_buffer(_FUSE_BUF_ROOM)
         receive, process = libfuse.session_receive, libfuse.session_process
-        while (size := receive(session, buffer)) > 0 or size == -errno.EINTR:
+        shifts = self._shifts
+        while True:
+            if shifts:
+                shifts.before_listening(lock)
+            size = receive(session, buffer)
+            if shifts:
+                shifts.after_listening(lock)
             if size > 0:
                 with lock:
                     process(session, buffer)
+            elif size != -errno.EINTR:
+                break
         self.is_connected = size < 0  # zero means that it was unmounted
         self.stop()
 

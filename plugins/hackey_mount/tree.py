@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 
 from hackey_vault import FileChanged, FileStatus, HackeyFileSystem, IntegrityError
 
-from .file import OpenFile
+from .file import NO_LONGER_A_FILE, OpenFile
 from .nodes import ROOT, Link, Node, Nodes, refusal
 
 # Together with the kernel's own caching, these keep what is shown under 2 seconds old.
@@ -69,11 +69,17 @@ class Tree:
 
     def lookup(self, folder: Node, name: str) -> Node:
         path = self._path(folder, name)
-        if node := self.nodes.by_path.get(path):
-            with node.lock:
-                if self._refresh(node) and self.nodes.remember(node):
-                    return node
-        return self.nodes.add(path, self._status(path))
+        while True:  # again only if another call changed the name meanwhile
+            if node := self.nodes.by_path.get(path):
+                with node.lock:
+                    if node.path == path and self._is_valid(node) and self.nodes.remember(node):
+                        return node
+            elif node := self.nodes.add_if_absent(path, self._status(path)):
+                return node
+
+    def _is_valid(self, node: Node) -> bool:
+        is_recent = time.monotonic() - node.checked_at < _STATUS_KEPT
+        return (is_recent and node.link is Link.NAMED) or self._refresh(node)
 
     def _refresh(self, node: Node) -> bool:
         """Bring a node up to date. Return False if its path now leads to something else."""
@@ -103,8 +109,7 @@ class Tree:
                 raise refusal(errno.ESTALE)
         elif node.number != ROOT and node.link is not Link.REMOVED:
             with node.lock:
-                is_recent = time.monotonic() - node.checked_at < _STATUS_KEPT
-                if not (node.link is Link.NAMED and (is_recent or self._refresh(node))):
+                if not self._is_valid(node):
                     raise refusal(errno.ESTALE)
 
     def entries(self, folder: Node) -> dict[str, bool]:
@@ -166,7 +171,7 @@ class Tree:
         try:
             file.load()
         except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP):
+            if error.errno not in NO_LONGER_A_FILE:
                 raise
             self.nodes.detach(file.node, Link.STALE)
             raise refusal(errno.ESTALE) from None
@@ -202,7 +207,7 @@ class Tree:
                 if not file.handles:
                     del self.files[node]
                     file.close()
-                    if file.is_dirty or file.error:
+                    if file.is_dirty:
                         node.checked_at = 0.0
 
     def set_attributes(
@@ -211,11 +216,11 @@ class Tree:
         if node.number == ROOT:
             raise refusal(errno.EPERM)
         with node.lock:
-            if node.link is Link.STALE:
+            file = self.files.get(node)
+            if node.link is Link.STALE or (file and file.error):
                 raise refusal(errno.ESTALE)
             if size is not None:
                 self.files[node].truncate(size)
-            file = self.files.get(node)
             is_stored = node.link is Link.NAMED and not (file and file.is_dirty)
             if mode is not None:
                 if is_stored:
