@@ -81,7 +81,7 @@ def test_read_only(org):
     assert snapshot(org.vault) == before
 
 
-def test_only_the_mounting_user_can_enter(org):
+def test_only_the_mounting_user_can_enter_and_mode_bits_hold(org):
     require(os.geteuid() == 0, "needs to act as another user")
     with Mount(org) as mount:
         (mount.path / "eng/a").write_bytes(b"content")
@@ -95,6 +95,12 @@ def test_only_the_mounting_user_can_enter(org):
         os.close(folder)
         assert owner.stdout == b"content"
         assert other.returncode and not other.stdout
+
+        # Root is held to the mode bits too, once it gives up the right to ignore them.
+        os.chmod(mount.path / "eng/a", 0o400)
+        ordinary = ["setpriv", "--bounding-set=-dac_override", "sh", "-c", "cat a; echo >> a"]
+        result = subprocess.run(ordinary, cwd=mount.path / "eng", capture_output=True)
+        assert result.returncode and result.stdout == mount.fs.cat_file("eng/a") == b"content"
 
 
 def test_bad_mount_points_and_vaults(org, point, tmp_path):
