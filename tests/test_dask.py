@@ -17,7 +17,6 @@ from hackey_vault import AccessDenied, IntegrityError, UsageError, VaultError
 
 from .cluster import Cluster, as_environment, away_from_workers, wait_until
 from .support import Org, hackey, snapshot
-from .test_identities import keyring_env  # noqa: F401
 
 IMPATIENT = {"distributed.comm.timeouts.connect": "1s"}
 
@@ -80,7 +79,7 @@ def test_a_worker_falls_back_on_its_own_identity(cluster, org):
     assert {type(each) for each in cluster.on_each_worker(fs.cat, "finance/b")} == {AccessDenied}
 
 
-def test_a_worker_unlocks_from_its_own_keyring(cluster, org, keyring_env):  # noqa: F811
+def test_a_worker_unlocks_from_its_own_keyring(cluster, org, keyring_env):
     key = hackey("keygen", "cluster", env=keyring_env).out
     org.change().add_member("cluster", "eng", key=key).commit()
     org.fs().pipe("eng/a", b"one")

@@ -133,6 +133,19 @@ def test_a_chained_url_takes_options_for_each_protocol(s3_org, s3_endpoint, monk
     assert read.to_dict("list") == {"a": [1]}
 
 
+def test_pandas_through_a_cache_leaves_only_ciphertext_on_disk(s3_org, tmp_path):
+    content = b"animal\n" + b"walrus\n" * 100_000
+    s3_org.fs().pipe("eng/a.csv", content)
+    options = {
+        "hackey": {"key_file": s3_org.key_file("bob")},
+        "simplecache": {"cache_storage": str(tmp_path / "cache")},
+    }
+    url = f"hackey://eng/a.csv::simplecache::{s3_org.vault}"
+    assert len(tool("pandas").read_csv(url, storage_options=options)) == 100_000
+    held = b"".join(filter(None, snapshot(tmp_path / "cache").values()))
+    assert len(held) > len(content) / 2 and b"walrus" not in held
+
+
 @contextmanager
 def counting_proxy(endpoint):
     """Yield another address for a server, and a list of the sizes of what it sent back."""
