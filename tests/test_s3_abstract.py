@@ -1,6 +1,7 @@
 """fsspec's whole conformance suite on S3. Requests are slow here, so the tests share a vault."""
 
 import uuid
+from contextlib import suppress
 
 import pytest
 
@@ -29,8 +30,12 @@ class TestS3(AbstractSuite):
         return shared
 
     @pytest.fixture
-    def fs_path(self):
-        return f"eng/{uuid.uuid4().hex}"
+    def fs_path(self, fs):
+        """Emptied with few requests; moto lists more slowly the more its bucket holds."""
+        yield "eng/suite"
+        backend, key = fs._vault.backend, fs._vault.folder("eng").key(())
+        with suppress(FileNotFoundError):
+            backend.delete_many([f"{key}/{it.name}" for it in backend.walk(key) if not it.is_dir])
 
     @pytest.fixture
     def fs_target(self, fs_path):

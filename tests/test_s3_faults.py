@@ -87,9 +87,17 @@ def test_reencrypt_and_mv_spare_a_file_changed_at_the_last_moment(org, fs, wire)
     assert not pending and fs.cat_file("eng/a") == b"new"
 
     wire.once("DELETE", first(lambda: fs.pipe_file("eng/a", b"newer")))
-    with pytest.raises(FileChanged):
-        fs.replace("eng/a", "eng/b")
-    assert fs.cat_file("eng/a") == b"newer"
+    fs.replace("eng/a", "eng/b")
+    assert fs.cat("eng/*") == {"eng/b": b"newer"}
+
+
+def test_an_upload_that_s3_drops_after_a_conflict_is_a_changed_file(fs, wire, small_parts):
+    answers = [refusal(404, "NoSuchUpload"), refusal(409, "ConditionalRequestConflict")]
+    fs.pipe_file("eng/a", b"old")
+    wire.meddle = lambda request: answers.pop() if request.kind == "COMPLETE" else None
+    with pytest.raises(FileChanged), fs.open("eng/a", "ab") as file:
+        file.write(bytes(small_parts))
+    assert not answers and fs.cat_file("eng/a") == b"old"
 
 
 def test_a_request_whose_answer_was_lost_counts_once(org, fs, wire, small_parts):

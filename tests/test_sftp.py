@@ -61,6 +61,9 @@ def shared(module_server, tmp_path_factory):
 
 
 class TestSftp(AbstractSuite):
+    # Patterns are matched above the store, and the other stores' suites cover these many cases.
+    test_copy_glob_edge_cases = test_get_glob_edge_cases = test_put_glob_edge_cases = None
+
     @pytest.fixture
     def fs(self, shared):
         return shared

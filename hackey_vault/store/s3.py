@@ -5,6 +5,7 @@ each condition. A directory is a prefix; the "dir/" objects that other tools mak
 """
 
 import errno
+import re
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, suppress
@@ -31,6 +32,7 @@ _NOTE_SIZE = 4096
 _UPLOAD = "?uploadId="
 _NOT_IMPLEMENTED = 501
 _RESUMES = 3
+_AMAZON = re.compile(r"s3[a-z0-9.-]*\.amazonaws\.com")
 
 
 def _mtime_ns(answer: Answer) -> int:
@@ -121,7 +123,7 @@ class S3Backend(Backend):
         self.max_key_size = KEY_SIZE - len(self._prefix.encode())
         self.location = f"s3://{bucket}/{prefix}".rstrip("/")
         host = urlsplit(self.client.endpoint).hostname or ""
-        if not host.endswith(".amazonaws.com"):  # there, a name means one bucket in every region
+        if not _AMAZON.fullmatch(host):  # there, a name means one bucket in every region
             self.location += f" ({self.client.endpoint})"
         self._placeholders: set[str] = set()
 

@@ -8,6 +8,7 @@ condition, so that is checked just before, and other clients have a window of on
 import errno
 import io
 import os
+import sys
 import threading
 import weakref
 from collections import deque
@@ -33,6 +34,8 @@ from .sftp_client import HAS_TIMES, Op, Session
 
 _BLOCK = 32_768  # the most that every server must take
 _IN_FLIGHT = 64
+_FLUSHED_EVERY = 256 << 20  # so that no flush outlasts the time limit of a request
+_ABORT_TIMEOUT = 30
 _LOCKS = 64
 _PATH_SIZE = 4096
 _READ, _WRITE_NEW = 0x01, 0x02 | 0x08 | 0x20
@@ -120,6 +123,12 @@ class SftpSink(Sink):
                 self._session.send(Op.WRITE, self._handle, *_offset(self._size), block)
             )
             self._size += len(block)
+            if self._size % _FLUSHED_EVERY < len(block):
+                self._flush()
+
+    def _flush(self) -> None:
+        if self._handle is not None and _FSYNC in self._session.extensions:
+            self._sent.append(self._session.send(Op.EXTENDED, _FSYNC, self._handle))
 
     def _collect(self, leave: int) -> None:
         while len(self._sent) > leave:
@@ -134,8 +143,7 @@ class SftpSink(Sink):
     def close(self) -> None:
         if self._handle is not None:
             self._collect(0)
-            if _FSYNC in self._session.extensions:
-                self._sent.append(self._session.send(Op.EXTENDED, _FSYNC, self._handle))
+            self._flush()
             handle, self._handle = self._handle, None
             self._sent.append(self._session.send(Op.CLOSE, handle))
         self._collect(0)
@@ -161,15 +169,20 @@ class SftpSink(Sink):
             backend.flush_directories(self._key)
 
     def abort(self) -> None:
+        """On a thread of its own, as a finaliser may have interrupted one that holds a lock."""
+        if self._temporary and not sys.is_finalizing():
+            with suppress(RuntimeError):
+                cleaner = threading.Thread(target=self._remove, daemon=True)
+                cleaner.start()
+                cleaner.join(_ABORT_TIMEOUT)
+
+    def _remove(self) -> None:
+        handle, self._handle = self._handle, None
         with suppress(OSError):
-            if self._handle is not None:
-                handle, self._handle = self._handle, None
+            if handle is not None:
                 self._session.send(Op.CLOSE, handle)
-        # A finaliser may run on the thread that would have to hand over the answer.
-        if self._temporary and threading.current_thread().name != "hackey-sftp":
-            with suppress(OSError):
-                self._backend.session.call(Op.REMOVE, self._backend.path(self._temporary))
-                self._temporary = ""
+        with suppress(OSError):
+            self._backend.session.call(Op.REMOVE, self._backend.path(self._temporary))
 
 
 class SftpBackend(Backend):

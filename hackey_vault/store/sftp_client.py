@@ -6,6 +6,7 @@ server offers. Here any thread may have many requests in flight, which also hide
 
 import errno
 import itertools
+import logging
 import os
 import socket
 import stat
@@ -31,6 +32,9 @@ _ERRNOS = {2: errno.ENOENT, 3: errno.EACCES, 8: errno.ENOTSUP}
 _END_OF_FILE = 1
 _STATUS = 101
 _HAS_SIZE, _HAS_OWNER, _HAS_MODE, HAS_TIMES, _HAS_EXTRAS = 1, 2, 4, 8, 1 << 31
+
+# With no handler at all, Python would print paramiko's tracebacks beside our own errors.
+logging.getLogger("paramiko").addHandler(logging.NullHandler())
 
 Field = bytes | memoryview | str | int
 
@@ -175,6 +179,8 @@ class Session:
         self._numbers = itertools.count()
         self._waiting: dict[int, Future[bytes]] = {}
         self._sending = threading.Lock()
+        self._has_started = False
+        self.extensions: set[str] = set()
         self._ssh = _log_in(host, dict(options))
         transport = self._ssh.get_transport()
         self._socket = transport.sock
@@ -188,13 +194,13 @@ class Session:
             self._channel.invoke_subsystem("sftp")
             self._channel.sendall(_packet(Op.INIT, 3))
             offered = Reply(self._receive()[5:])
-            self.extensions = set()
             while offered:
                 self.extensions.add(offered.text())
                 offered.string()
         except (OSError, EOFError, paramiko.SSHException) as error:
             self.close()
             raise VaultError(f"{host} does not serve SFTP to this user: {error}") from None
+        self._has_started = True
         threading.Thread(target=self._dispatch, name="hackey-sftp", daemon=True).start()
 
     def _read(self, size: int) -> bytes:
@@ -203,7 +209,7 @@ class Session:
             try:
                 pieces.append(self._channel.recv(size))
             except TimeoutError:
-                if hasattr(self, "extensions"):
+                if self._has_started:
                     continue  # idle; a request has a time limit of its own
                 raise
             if not pieces[-1]:
