@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# pip can take many minutes to find a boto3 that suits both moto and s3fs.
+INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 
 .PHONY: demo test lint benchmark
 
@@ -19,13 +20,14 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks
 
-$(BIN)/python:
+$(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 
-$(VENV)/core.installed: pyproject.toml | $(BIN)/python
+$(VENV)/core.installed: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/%.installed: pyproject.toml | $(BIN)/python
+$(VENV)/%.installed: pyproject.toml | $(BIN)/uv
 	$(INSTALL) --editable ".[$*]"
 	touch $@

@@ -1,5 +1,6 @@
 """Every derived key, each under its own HKDF label, and the wrap for keys used once."""
 
+import hashlib
 from enum import Enum
 
 from cryptography.exceptions import InvalidTag
@@ -10,7 +11,6 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from .errors import IntegrityError
 
 _SHA512 = hashes.SHA512()
-_SHA256 = hashes.SHA256()
 _ZERO_NONCE = bytes(12)
 
 
@@ -59,6 +59,4 @@ def unwrap(one_time_key: bytes, wrapped: bytes) -> bytes:
 
 
 def sha256(data: bytes | memoryview) -> bytes:
-    digest = hashes.Hash(_SHA256)
-    digest.update(data)
-    return digest.finalize()
+    return hashlib.sha256(data).digest()

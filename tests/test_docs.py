@@ -56,13 +56,15 @@ def test_the_story_from_a_wheel_and_from_a_git_url(tmp_path):
     require((ROOT / ".git").exists(), "needs a git checkout")
     output(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     python, url = tmp_path / "venv/bin/python", f"git+{ROOT.as_uri()}"
-    install = [sys.executable, "-m", "pip", "--python", python, "install", "--no-compile"]
-    output(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, url)
+    uv = [sys.executable, "-m", "uv"]
+    install = [*uv, "pip", "install", "--python", python]
+    output("git", "clone", ROOT, tmp_path / "clone")
+    output(*uv, "build", "--python", python, "--out-dir", tmp_path, tmp_path / "clone")
     output(*install, *tmp_path.glob("*.whl"))
     story = [python, ROOT / "examples/story.py"]
     counted = re.search(r"All ([\d,]+) files came back", output(*story, cwd=tmp_path))
     assert int(counted[1].replace(",", "")) > 500
     assert "mount" in output(python.with_name("hackey"), "--help", cwd=tmp_path)
 
-    output(*install, "--force-reinstall", "--no-deps", url)
+    output(*install, "--reinstall-package", "hackey-vault", url)
     assert "byte for byte" in output(*story, ROOT / "docs", cwd=tmp_path)

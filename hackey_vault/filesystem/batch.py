@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Sequence
 
-from fsspec.callbacks import Callback
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
 from ..errors import UsageError
 from ..threads import concurrently
 from .plan import Job, OnError
+
+# Each large file in flight holds a few MiB of buffers.
+_LARGE = 1 << 20
+_LARGE_AT_ONCE = 2
 
 
 def run_jobs(
@@ -20,15 +24,21 @@ def run_jobs(
 
     def attempt(job: Job) -> Exception | None:
         try:
-            with callback.branched(job.source, job.target) as child:
-                work(job, child)
+            if callback is DEFAULT_CALLBACK:
+                work(job, callback)
+            else:
+                with callback.branched(job.source, job.target) as child:
+                    work(job, child)
         except (OSError, UsageError) as error:
             return error
         return None
 
     callback.set_size(len(jobs))
-    for phase in ([j for j in jobs if j.is_dir], [j for j in jobs if not j.is_dir]):
-        for error in concurrently(attempt, phase, min(threads, len(phase))):
+    folders = [job for job in jobs if job.is_dir]
+    small = [job for job in jobs if not job.is_dir and job.size < _LARGE]
+    large = [job for job in jobs if not job.is_dir and job.size >= _LARGE]
+    for phase, most in ((folders, threads), (small, threads), (large, _LARGE_AT_ONCE)):
+        for error in concurrently(attempt, phase, min(threads, most, len(phase))):
             if error:
                 on_error(error)
             callback.relative_update(1)

@@ -9,9 +9,11 @@ from contextlib import suppress
 from fsspec.callbacks import Callback
 
 from ..store.backend import Buffer, write_all
+from ..store.body import BLOCK_SIZE
 from ..store.content import StoredFile
+from ..store.folder import ClassFolder
 from ..store.header import Kind
-from ..store.moves import WHOLE_FILE_PREFETCH
+from ..store.moves import WHOLE_FILE_PREFETCH, Place
 from ..threads import Relay
 from ..vault import Vault
 from . import paths, posix
@@ -29,6 +31,7 @@ class Download:
         self._vault = vault
         self._root = root
         self._preserve_times = preserve_times
+        self._classes: dict[str, ClassFolder] = {}
         self._ready_folders: set[str] = set()
         self._written: dict[tuple[int, int], str] = {}
         self.done: list[str] = []
@@ -41,7 +44,7 @@ class Download:
         if job.is_dir:
             self._folder(job)
             return
-        place = paths.for_reading(self._vault, job.source)
+        place = self._locate(job.source)
         try:
             file = place.folder.open(place.path, WHOLE_FILE_PREFETCH)
         except (IsADirectoryError, FileNotFoundError):
@@ -50,7 +53,7 @@ class Download:
             self._folder(job)
             return
         with file:
-            self._make_folder(os.path.dirname(job.target))
+            self._make_folder(_parent(job.target))
             if file.attributes.kind is Kind.SYMLINK:
                 self._symlink(file, job.target)
             else:
@@ -63,6 +66,14 @@ class Download:
             for block in file.blocks():
                 write(bytes(block))
                 callback.relative_update(len(block))
+
+    def _locate(self, path: str) -> Place:
+        """Look for a newer manifest once for each class. A file of a newer epoch does so again."""
+        parts = paths.split(path)
+        if not parts or parts[0] not in self._classes:
+            place = paths.for_reading(self._vault, path)
+            self._classes[place.folder.name] = place.folder
+        return Place(self._classes[parts[0]], parts[1:])
 
     def _is_named(self, path: str) -> bool:
         """Whether the caller chose this path, or names from the vault had a part in it."""
@@ -81,7 +92,7 @@ class Download:
         if self._is_named(path):
             os.makedirs(path, mode, exist_ok=True)
         else:
-            self._make_folder(os.path.dirname(path))
+            self._make_folder(_parent(path))
             _require_plain_name(path)
             try:
                 os.mkdir(path, mode)
@@ -157,6 +168,10 @@ class Download:
 
 
 def _copy(file: StoredFile, write: Callable[[Buffer], object], callback: Callback) -> None:
+    if file.size <= BLOCK_SIZE:
+        write(file.read(0, file.size))
+        callback.relative_update(file.size)
+        return
     relay = Relay(write)
     try:
         for block in file.blocks():
@@ -177,13 +192,19 @@ def _write(descriptor: int, block: Buffer, name: str) -> None:
 def _create_beside(target: str, mode: int) -> tuple[int, str | None]:
     """On Linux the file has no name until it is whole, so even a kill leaves no plaintext."""
     if _UNNAMED:
-        with suppress(OSError):
-            return os.open(os.path.dirname(target), _UNNAMED | _WRITE, mode), None
+        try:
+            return os.open(_parent(target), _UNNAMED | _WRITE, mode), None
+        except OSError:
+            pass  # not every disk can; any other cause shows below
     temporary = _name_beside(target)
     try:
         return os.open(temporary, _WRITE | os.O_CREAT | os.O_EXCL, mode), temporary
     except OSError as error:
         raise OSError(error.errno, error.strerror, target) from None
+
+
+def _parent(path: str) -> str:
+    return path.rpartition("/")[0] or "/"
 
 
 def _name_beside(target: str) -> str:

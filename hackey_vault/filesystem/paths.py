@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+from functools import lru_cache
 
 from fsspec.utils import stringify_path
 
@@ -22,7 +23,11 @@ AnyPath = str | os.PathLike[str]
 
 def split(path: AnyPath) -> Path:
     """Return the class and the names below it, in their normal form. () is the vault's root."""
-    text: str = stringify_path(path)
+    return _split(path if isinstance(path, str) else stringify_path(path))
+
+
+@lru_cache(256)  # one operation asks several times
+def _split(text: str) -> Path:
     if "::" in text and (_CHAIN_IN_URL if text.startswith(PREFIX) else _CHAIN_IN_PATH).search(text):
         raise UsageError(
             f"{text.partition('::')[0]!r} came with a chained store as part of its name; "

@@ -15,6 +15,7 @@ from ..keys.loans import make_loan
 from ..settings import Settings
 from ..store import moves
 from ..store.blame import failure
+from ..store.body import BLOCK_SIZE
 from ..store.folder import FOLDER_MODE
 from ..store.header import Attributes
 from ..store.offsets import FIRST_CHUNK, STORED_CHUNK
@@ -168,6 +169,14 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
             self.transaction.files.append(writer)
         return writer
 
+    def _write(self, path: AnyPath, attributes: Attributes, data: bytes, **options: Any) -> None:
+        if self._intrans or not isinstance(data, bytes) or len(data) > BLOCK_SIZE:
+            with self._writer(path, attributes, **options) as writer:
+                writer.write(data)
+        else:
+            folder, inside = paths.for_writing(self._vault, path)
+            folder.write(inside, attributes, data, **options)
+
     def cat_file(
         self, path: AnyPath, start: int | None = None, end: int | None = None, **kwargs: Any
     ) -> bytes:
@@ -193,8 +202,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
     def pipe_file(self, path: AnyPath, value: bytes, mode: str = "overwrite", **kw: Any) -> None:
         options = {"exclusive": is_create(mode), "durable": kw.get("durable", False)}
-        with self._writer(path, PLAIN_FILE, **options) as writer:
-            writer.write(value)
+        self._write(path, PLAIN_FILE, value, **options)
 
     def pipe(self, path: AnyPath | Mapping[str, bytes], value: Any = None, **kwargs: Any) -> None:
         items = list(path.items()) if isinstance(path, Mapping) else [(path, value)]
@@ -320,9 +328,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
     def symlink(self, target: str, path: AnyPath) -> None:
         """Make `path` a symlink to `target`, like `os.symlink`."""
-        content = posix.symlink_content(target)
-        with self._writer(path, posix.SYMLINK, exclusive=True) as writer:
-            writer.write(content)
+        self._write(path, posix.SYMLINK, posix.symlink_content(target), exclusive=True)
 
     def readlink(self, path: AnyPath) -> str:
         return posix.readlink(paths.for_reading(self._vault, path))

@@ -5,7 +5,7 @@ import os
 import stat
 import unicodedata
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fsspec.callbacks import Callback
 
@@ -15,7 +15,6 @@ from ..store.header import Attributes, Kind
 from . import paths, posix
 from .batch import run_jobs
 from .plan import Job, OnError
-from .writer import Writer
 
 if TYPE_CHECKING:
     from .spec import HackeyFileSystem
@@ -78,29 +77,30 @@ class Upload:
 
     def _symlink(self, job: Job, status: os.stat_result) -> None:
         content = posix.symlink_content(os.readlink(job.source))
-        with self._writer(job, posix.SYMLINK, status) as writer:
-            writer.write(content)
+        self._fs._write(job.target, posix.SYMLINK, content, **self._options(status))
         self.done.append("symlink")
 
     def _file(self, job: Job, descriptor: int, status: os.stat_result, callback: Callback) -> None:
         callback.set_size(status.st_size)
-        # A little more than is expected, as a file can grow, or like those in /proc claim no size.
-        step = min(status.st_size + 4096, BLOCK_SIZE) if status.st_size else BLOCK_SIZE
         mode = stat.S_IMODE(status.st_mode) if stat.S_ISREG(status.st_mode) else 0o644
-        with self._writer(job, Attributes(Kind.FILE, mode), status) as writer:
-            while block := _read(descriptor, step, job.source):
-                writer.write(block)
-                callback.relative_update(len(block))
+        attributes, options = Attributes(Kind.FILE, mode), self._options(status)
+        # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
+        first = _read(descriptor, min(status.st_size + 1, BLOCK_SIZE), job.source)
+        block = first and _read(descriptor, 1, job.source)
+        if not block:
+            self._fs._write(job.target, attributes, first, **options)
+        else:
+            with self._fs._writer(job.target, attributes, **options) as writer:
+                writer.write(first)
+                while block:
+                    callback.relative_update(writer.write(block))
+                    block = _read(descriptor, BLOCK_SIZE, job.source)
+        callback.relative_update(len(first))
         self.done.append("file")
 
-    def _writer(self, job: Job, attributes: Attributes, status: os.stat_result) -> Writer:
-        return self._fs._writer(
-            job.target,
-            attributes,
-            mtime_ns=status.st_mtime_ns if self._preserve_times else None,
-            exclusive=self._exclusive,
-            durable=self._durable,
-        )
+    def _options(self, status: os.stat_result) -> dict[str, Any]:
+        mtime_ns = status.st_mtime_ns if self._preserve_times else None
+        return {"mtime_ns": mtime_ns, "exclusive": self._exclusive, "durable": self._durable}
 
 
 def _read(descriptor: int, size: int, name: str) -> bytes:

@@ -29,6 +29,11 @@ _BLOCK_CHUNKS = 64
 BLOCK_SIZE = _BLOCK_CHUNKS * PLAIN_CHUNK
 
 
+def encrypt_whole(file_key: bytes, plain: Buffer) -> bytes:
+    encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
+    return encryptor.update(plain) + encryptor.finalize()
+
+
 class BodyWriter(Secret):
     def __init__(self, sink: Sink, header: bytes, file_key: bytes) -> None:
         self._encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
@@ -89,13 +94,13 @@ class BodyReader(Secret):
             return gathered.getvalue()
         if first == stop:
             return b""
-        stored = self._fetch(first, stop)
-        chunks = [
-            self._open(index, stored[at : at + STORED_CHUNK])
-            for index, at in zip(range(first, stop), _starts(stop - first), strict=True)
-        ]
-        skipped = first * PLAIN_CHUNK
-        return b"".join(chunks)[plain_start - skipped : plain_end - skipped]
+        stored, skipped = self._fetch(first, stop), first * PLAIN_CHUNK
+        if stop - first == 1:
+            plain = self._open(first, stored)
+        else:
+            starts = enumerate(range(0, len(stored), STORED_CHUNK), first)
+            plain = b"".join([self._open(i, stored[at : at + STORED_CHUNK]) for i, at in starts])
+        return plain[plain_start - skipped : plain_end - skipped]
 
     def blocks(self, plain_start: int, plain_end: int) -> Iterator[Buffer]:
         """Yield a range in pieces. Each stays valid until the one after next is asked for."""
@@ -186,10 +191,6 @@ def _expand(file_key: bytes, head: bytes) -> tuple[AESGCM, int, bytes]:
     info = _EXPAND_INFO + head[HEADER_SIZE:SALT_END] + CONTEXT
     derived = HKDFExpand(_SHA512, 76, info).derive(file_key)
     return AESGCM(derived[:32]), int.from_bytes(derived[32:44]), derived[44:]
-
-
-def _starts(chunks: int) -> range:
-    return range(0, chunks * STORED_CHUNK, STORED_CHUNK)
 
 
 def _altered(chunk: int) -> IntegrityError:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Self
 
 from ..errors import IntegrityError
@@ -11,6 +10,7 @@ from .backend import Buffer, Sink, Source
 from .blame import Blame
 from .body import BLOCK_SIZE, BodyReader, BodyWriter
 from .header import HEADER_SIZE, Attributes, Header
+from .offsets import plain_size_of
 
 _COMMIT_ATTEMPTS = 5
 
@@ -26,16 +26,17 @@ class StoredFile(Secret):
         self.remote = remote
         self.attributes = header.slots[slot][1]
         self.mtime_ns = self.attributes.mtime_ns or source.mtime_ns
+        self.size = plain_size_of(source.size)
+        """Only a claim until `verify_end`, or a read that reaches the end."""
         self.blame = Blame(name)
-
-    @cached_property
-    def body(self) -> BodyReader:
-        with self.blame:
-            return BodyReader(self.source, self.header.file_key, self.remote)
+        self._body: BodyReader | None = None
 
     @property
-    def size(self) -> int:
-        return self.body.plain_size
+    def body(self) -> BodyReader:
+        if self._body is None:
+            with self.blame:
+                self._body = BodyReader(self.source, self.header.file_key, self.remote)
+        return self._body
 
     def verify_end(self) -> None:
         with self.blame:

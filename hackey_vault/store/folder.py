@@ -7,8 +7,9 @@ from contextlib import suppress
 from ..errors import IntegrityError
 from ..keys.identity import Secret
 from ..keys.unlock import ClassKeys
-from .backend import VERSION_SIZE, Backend, Source
+from .backend import VERSION_SIZE, Backend, Buffer, Source
 from .blame import Blame, failure
+from .body import encrypt_whole
 from .content import NewFile, Staged, StoredFile, keeping_time
 from .header import Attributes, Header, Kind, UnknownEpoch
 from .listing import Node, Role, scan
@@ -16,7 +17,7 @@ from .names import FOLDER_MARKER, MOVE_MARKER, Names, Path
 
 CLASSES_DIR = "classes"
 FOLDER_MODE = 0o755
-_CACHED_FOLDERS = 4096
+_REMEMBERED_KEYS = 4096
 
 
 def class_key(class_id: bytes) -> str:
@@ -33,20 +34,18 @@ class ClassFolder(Secret):
         self._newest_keys = newest_keys
         self._names = Names(keys.name_key)
         self._root = class_key(keys.record.id)
-        self._folder_keys: dict[Path, str] = {}
+        self._known: dict[Path, str] = {(): self._root}
 
     def plain(self, path: Path) -> str:
         """The path as the user writes it. A marker goes by the name of its folder."""
         return "/".join((self.name, *path)).partition("/\0")[0]
 
     def key(self, path: Path) -> str:
-        if not path:
-            return self._root
-        if (parent := self._folder_keys.get(path[:-1])) is None:
-            if len(self._folder_keys) >= _CACHED_FOLDERS:
-                self._folder_keys.clear()
+        known = self._known
+        if key := known.get(path):
+            return key
+        if (parent := known.get(path[:-1])) is None:
             parent = "/".join([self._root, *map(self._names.encrypt, path[:-1])])
-            self._folder_keys[path[:-1]] = parent
         key = f"{parent}/{self._names.encrypt(path[-1])}"
         if len(key) > self.backend.max_key_size:
             reason = (
@@ -54,6 +53,9 @@ class ClassFolder(Secret):
                 f"{self.backend.max_key_size:,}; use fewer levels or shorter names"
             )
             raise failure(errno.ENAMETOOLONG, self.plain(path), reason)
+        if len(known) >= _REMEMBERED_KEYS:
+            known = self._known = {(): self._root}
+        known[path[:-1]], known[path] = parent, key
         return key
 
     def stat(self, path: Path) -> Node:
@@ -139,6 +141,24 @@ class ClassFolder(Secret):
         sealed = header.seal(path, keeping_time(attributes, mtime_ns, self.backend.can_set_mtime))
         return NewFile(self.stage(path), sealed, header.file_key, mtime_ns)
 
+    def write(
+        self,
+        path: Path,
+        attributes: Attributes,
+        plain: Buffer,
+        *,
+        mtime_ns: int | None = None,
+        exclusive: bool = False,
+        durable: bool = False,
+    ) -> None:
+        """`create` and commit in one step, for content that is small."""
+        header = Header.new(self.keys)
+        sealed = header.seal(path, keeping_time(attributes, mtime_ns, self.backend.can_set_mtime))
+        with self.stage(path) as staged:
+            with staged.blame:
+                staged.sink.write(sealed + encrypt_whole(header.file_key, plain))
+            staged.commit(exclusive=exclusive, durable=durable, mtime_ns=mtime_ns)
+
     def make_folder(self, path: Path, mode: int = FOLDER_MODE, *, exist_ok: bool = False) -> None:
         """Make a folder, and any above it that are missing."""
         existing = self.find(path)
@@ -156,8 +176,7 @@ class ClassFolder(Secret):
 
     def mark_folder(self, path: Path, mode: int, mtime_ns: int | None = None) -> None:
         """The marker holds the folder's mode, and keeps it in being on stores like S3."""
-        with self.create((*path, FOLDER_MARKER), Attributes(Kind.FOLDER, mode), mtime_ns) as marker:
-            marker.commit()
+        self.write((*path, FOLDER_MARKER), Attributes(Kind.FOLDER, mode), b"", mtime_ns=mtime_ns)
 
     def _make_directory(self, path: Path) -> None:
         with Blame(self.plain(path)):

@@ -200,9 +200,9 @@ class LocalSink(Sink):
         return LocalSource(self._temporary, VERSION_SIZE)
 
     def abort(self) -> None:
-        with suppress(OSError):
-            self.close()
         if self._temporary:
+            with suppress(OSError):
+                self.close()
             with suppress(OSError):
                 os.unlink(self._temporary)
 
@@ -223,14 +223,19 @@ class LocalBackend(Backend):
         items = []
         with os.scandir(self.path(key)) as entries:
             for entry in entries:
-                with suppress(FileNotFoundError):
+                try:
                     items.append(_item(entry.name, entry.stat(follow_symlinks=False)))
+                except FileNotFoundError:
+                    continue
         return items
 
     def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
-        while name := max(filter(pattern.fullmatch, os.listdir(self.path(key))), default=""):
-            with suppress(FileNotFoundError):
-                return self.stat(f"{key}/{name}")
+        directory = self.path(key)
+        while name := max(filter(pattern.fullmatch, os.listdir(directory)), default=""):
+            try:
+                return _item(name, os.lstat(f"{directory}/{name}"))
+            except FileNotFoundError:
+                continue
         return None
 
     def stat(self, key: str) -> Item:
