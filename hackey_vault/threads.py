@@ -36,33 +36,40 @@ def concurrently(work: Callable[[T], R], items: Iterable[T], threads: int) -> It
 
 
 class Relay:
-    """Writes one block while the caller prepares the next. Small files never start a thread."""
+    """Writes blocks while the caller prepares the next. Small files never start a thread."""
 
-    _DIRECT_BLOCKS = 2
+    DEPTH = 2
+    """How many of the blocks last sent may not be written yet, and must stay as they are."""
 
     def __init__(self, write: Callable[[Buffer], object]) -> None:
         self._write = write
         self._sent = 0
         self._pool: ThreadPoolExecutor | None = None
-        self._writing: Future[object] | None = None
+        self._writing: deque[Future[object]] = deque()
 
     def send(self, block: Buffer) -> None:
-        """Write a block, which must stay as it is until the next call returns."""
         self._sent += 1
-        if self._sent <= self._DIRECT_BLOCKS:
+        if self._sent <= 2:
             self._write(block)
             return
-        if self._writing:
-            self._writing.result()
+        self._wait(self.DEPTH - 1)
         self._pool = self._pool or ThreadPoolExecutor(1)
-        self._writing = self._pool.submit(self._write, block)
+        try:
+            self._writing.append(self._pool.submit(self._write, block))
+        except RuntimeError:  # Python is exiting, and starts no more work in threads
+            self._wait(0)
+            self._write(block)
 
     def finish(self) -> None:
         self.abandon()
-        if self._writing:
-            self._writing.result()
+        self._wait(0)
 
     def abandon(self) -> None:
-        """Wait for the write in progress, whatever comes of it."""
+        """Wait for the writes in progress, whatever comes of them."""
         if self._pool:
             self._pool.shutdown()
+
+    def _wait(self, leave: int) -> None:
+        while len(self._writing) > leave:
+            self._writing[0].result()  # one that failed stays, and fails again
+            self._writing.popleft()

@@ -32,7 +32,7 @@ def test_reads_what_the_library_wrote(size, remote):
     stored = bytes(HEADER_SIZE) + encryptor.update(plain) + encryptor.finalize()
     assert offsets.is_possible(len(stored)) and offsets.plain_size_of(len(stored)) == size
     reader = BodyReader(MemorySource(stored, 0), key, remote)
-    assert b"".join(map(bytes, reader.blocks(0, size))) == plain
+    assert b"".join(map(bytes, reader.blocks())) == plain
     points = [0, 1, CHUNK - 1, CHUNK, CHUNK + 1, max(size - 1, 0), size, size + 1]
     for start in points:
         for end in points:

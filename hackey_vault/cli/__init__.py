@@ -1,5 +1,6 @@
 """The `hackey` command. Each module here parses, calls and prints, and has a `register(app)`."""
 
+import gc
 import os
 import signal
 import sys
@@ -96,6 +97,7 @@ def _run(words: list[str]) -> None:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # commands make many objects, and few cycles
     prepare_streams()
     signal.signal(signal.SIGTERM, _terminate)
     try:

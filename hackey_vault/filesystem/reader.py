@@ -82,14 +82,14 @@ class Reader(io.BufferedIOBase):
         end = self._file.size if size is None or size < 0 else min(offset + size, self._file.size)
         if offset >= end:
             return self._file.read(offset, offset)  # authenticates the end, if that is where it is
+        if end - offset > (_MOST_AHEAD if self._file.remote else BLOCK_SIZE):
+            return self._file.read(offset, end)
         with self._lock:
             skip = offset - self._block_start
             held = self._block[skip : skip + end - offset] if skip >= 0 else b""
             offset += len(held)
             if offset == end:
                 return held
-            if end - offset > (_MOST_AHEAD if self._file.remote else BLOCK_SIZE):
-                return held + self._file.read(offset, end)
             self._load(offset, end)
             return held + self._block[offset - self._block_start : end - self._block_start]
 

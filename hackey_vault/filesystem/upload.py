@@ -4,12 +4,13 @@ import errno
 import os
 import stat
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from fsspec.callbacks import Callback
 
 from ..errors import UsageError
+from ..store.blame import Blame
 from ..store.body import BLOCK_SIZE
 from ..store.header import Attributes, Kind
 from . import paths, posix
@@ -85,17 +86,18 @@ class Upload:
         mode = stat.S_IMODE(status.st_mode) if stat.S_ISREG(status.st_mode) else 0o644
         attributes, options = Attributes(Kind.FILE, mode), self._options(status)
         # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
-        first = _read(descriptor, min(status.st_size + 1, BLOCK_SIZE), job.source)
-        block = first and _read(descriptor, 1, job.source)
-        if not block:
-            self._fs._write(job.target, attributes, first, **options)
+        is_small = status.st_size < BLOCK_SIZE
+        with Blame(job.source):
+            start = os.read(descriptor, status.st_size + 1) if is_small else b""
+            more = os.read(descriptor, 1) if start else b""
+        if is_small and not more:
+            self._fs._write(job.target, attributes, start, **options)
         else:
             with self._fs._writer(job.target, attributes, **options) as writer:
-                writer.write(first)
-                while block:
+                writer.write(start + more)
+                for block in _blocks(descriptor, job.source):
                     callback.relative_update(writer.write(block))
-                    block = _read(descriptor, BLOCK_SIZE, job.source)
-        callback.relative_update(len(first))
+        callback.relative_update(len(start + more))
         self.done.append("file")
 
     def _options(self, status: os.stat_result) -> dict[str, Any]:
@@ -103,11 +105,11 @@ class Upload:
         return {"mtime_ns": mtime_ns, "exclusive": self._exclusive, "durable": self._durable}
 
 
-def _read(descriptor: int, size: int, name: str) -> bytes:
-    try:
-        return os.read(descriptor, size)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, name) from None
+def _blocks(descriptor: int, name: str) -> Iterator[memoryview]:
+    buffer = memoryview(bytearray(BLOCK_SIZE))
+    with Blame(name), open(descriptor, "rb", buffering=0, closefd=False) as file:
+        while size := file.readinto(buffer):
+            yield buffer[:size]
 
 
 def _special(job: Job) -> OSError:

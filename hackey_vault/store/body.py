@@ -1,14 +1,15 @@
 """A file's content, in Cobblestone-256 (c2sp.org/chunked-encryption).
 
-`cryptography` writes it. The library cannot read a range, so reading derives the same key and
-nonce with its HKDF and opens single chunks with its AES-GCM.
+`cryptography` writes it, and reads it from end to end. The library cannot read a range, so for
+that we derive the same key and nonce with its HKDF, and open single chunks with its AES-GCM.
 """
 
 import io
 from collections.abc import Iterator
 from hmac import compare_digest
+from itertools import cycle
 
-from cryptography.cobblestone import Cobblestone256Encryptor
+from cryptography.cobblestone import Cobblestone256Decryptor, Cobblestone256Encryptor
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.hashes import SHA512
@@ -70,6 +71,7 @@ class BodyReader(Secret):
         self._cipher, self._base_nonce, commitment = _expand(file_key, source.head)
         if not compare_digest(commitment, source.head[SALT_END:FIRST_CHUNK]):
             raise IntegrityError("its content does not belong to its header")
+        self._file_key = file_key
         self._source = source
         self._remote = remote
         self.plain_size = offsets.plain_size_of(source.size)
@@ -88,10 +90,7 @@ class BodyReader(Secret):
         """Return a range, cut short at the end of the file."""
         first, stop = self._span(plain_start, plain_end)
         if stop - first > _BLOCK_CHUNKS:
-            gathered = io.BytesIO()
-            for block in self.blocks(plain_start, plain_end):
-                gathered.write(block)
-            return gathered.getvalue()
+            return self._read_large(first, stop, plain_start, min(plain_end, self.plain_size))
         if first == stop:
             return b""
         stored, skipped = self._fetch(first, stop), first * PLAIN_CHUNK
@@ -102,18 +101,41 @@ class BodyReader(Secret):
             plain = b"".join([self._open(i, stored[at : at + STORED_CHUNK]) for i, at in starts])
         return plain[plain_start - skipped : plain_end - skipped]
 
-    def blocks(self, plain_start: int, plain_end: int) -> Iterator[Buffer]:
-        """Yield a range in pieces. Each stays valid until the one after next is asked for."""
-        first, stop = self._span(plain_start, plain_end)
-        if stop - first <= _BLOCK_CHUNKS:
-            yield self.read(plain_start, plain_end)
+    def _read_large(self, first: int, stop: int, plain_start: int, plain_end: int) -> bytes:
+        """Decrypt straight into the result, which BytesIO hands over without a copy."""
+        try:
+            result = io.BytesIO(bytes(plain_end - plain_start))
+        except MemoryError:
+            self.verify_end()  # storage may have made the size up
+            raise
+        with result.getbuffer() as plain:
+            for index, stored in self._stored_blocks(first, stop):
+                at = index * PLAIN_CHUNK - plain_start
+                if at >= 0 and at + len(stored) <= len(plain):
+                    self._open_into(index, stored, plain, at)
+                else:  # it overhangs the range
+                    block = memoryview(bytearray(len(stored)))
+                    end = min(at + self._open_into(index, stored, block, 0), len(plain))
+                    plain[max(at, 0) : end] = block[max(-at, 0) : end - at]
+        return result.getvalue()
+
+    def blocks(self) -> Iterator[Buffer]:
+        """Yield the whole content in pieces, each valid for as long as a `Relay` needs it."""
+        if self.last_chunk < _BLOCK_CHUNKS:
+            yield self.read(0, self.plain_size)
             return
-        plain, spare = memoryview(bytearray(BLOCK_SIZE)), memoryview(bytearray(BLOCK_SIZE))
-        for index, stored in self._stored_blocks(first, stop):
-            size = self._open_into(index, stored, plain)
-            skipped = index * PLAIN_CHUNK
-            yield plain[max(plain_start - skipped, 0) : min(plain_end - skipped, size)]
-            plain, spare = spare, plain
+        decryptor = Cobblestone256Decryptor(self._file_key, CONTEXT)
+        decryptor.update(self._source.head[HEADER_SIZE:FIRST_CHUNK])
+        size = BLOCK_SIZE + 2 * STORED_CHUNK
+        buffers = cycle([memoryview(bytearray(size)) for _ in range(Relay.DEPTH + 1)])
+        for index, stored in self._stored_blocks(0, self.last_chunk + 1):
+            try:
+                plain = next(buffers)
+                yield plain[: decryptor.update_into(stored, plain)]
+                if index + _BLOCK_CHUNKS > self.last_chunk:
+                    yield decryptor.finalize()
+            except InvalidTag:
+                raise _altered(index) from None
 
     def _span(self, plain_start: int, plain_end: int) -> tuple[int, int]:
         """The chunks that a range needs. One that reaches the end needs the last, even if empty."""
@@ -159,18 +181,19 @@ class BodyReader(Secret):
         self._end_verified |= index == self.last_chunk
         return plain
 
-    def _open_into(self, index: int, stored: memoryview, plain: memoryview) -> int:
-        decrypt_into, size = self._cipher.decrypt_into, 0
+    def _open_into(self, index: int, stored: memoryview, plain: memoryview, start: int) -> int:
+        """Decrypt chunks into `plain` from `start`, and return where they end."""
+        decrypt_into = self._cipher.decrypt_into
         try:
             for at in range(0, len(stored), STORED_CHUNK):
                 chunk = stored[at : at + STORED_CHUNK]
-                end = size + len(chunk) - TAG_SIZE
-                decrypt_into((self._base_nonce ^ index).to_bytes(12), chunk, None, plain[size:end])
-                index, size = index + 1, end
+                end = start + len(chunk) - TAG_SIZE
+                decrypt_into((self._base_nonce ^ index).to_bytes(12), chunk, None, plain[start:end])
+                index, start = index + 1, end
         except InvalidTag:
             raise _altered(index) from None
         self._end_verified |= index > self.last_chunk
-        return size
+        return start
 
 
 class LooseChunks(Secret):

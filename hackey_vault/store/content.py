@@ -54,9 +54,9 @@ class StoredFile(Secret):
         return self.read(0, self.size)
 
     def blocks(self) -> Iterator[Buffer]:
-        """Yield the content in pieces, each valid until the one after next is asked for."""
+        """Yield the content in pieces, whose memory is soon used again."""
         with self.blame:
-            yield from self.body.blocks(0, self.size)
+            yield from self.body.blocks()
 
     def stored_body(self) -> Iterator[Buffer]:
         """Yield all that follows the header as it is stored, encrypted and not yet verified."""

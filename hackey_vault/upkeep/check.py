@@ -67,7 +67,7 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
             faults = _header_faults(node, file)
             try:
                 body = BodyReader(file.source, file.header.file_key, file.remote)
-                for _ in body.blocks(0, body.plain_size):
+                for _ in body.blocks():
                     pass
             except IntegrityError as error:
                 faults.insert(0, ("damaged", str(error)))
