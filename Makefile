@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # pip can take many minutes to find a boto3 that suits both moto and s3fs.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+# uv compiles nothing ahead, so without this every process would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmark
 

@@ -1,10 +1,8 @@
 import argparse
-import compileall
 import os
 import shutil
 import sys
 import tempfile
-from importlib.util import find_spec
 from pathlib import Path
 
 from . import api, commands, growth, memory, mounts, report
@@ -32,8 +30,7 @@ def main() -> None:
 
     for name in [name for name in os.environ if name.startswith("HACKEY_")]:
         del os.environ[name]
-    for package in ("hackey_vault", "hackey_mount"):  # as pip would have on installing them
-        compileall.compile_dir(Path(find_spec(package).origin).parent, quiet=1)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile its imports
     print(report.machine(arguments.dir), "", report.TABLE_HEAD, sep="\n", flush=True)
     rows = []
     for name in arguments.groups or GROUPS:

@@ -41,7 +41,7 @@ def large(home: Path, rounds: int) -> Iterator[Row]:
         ),
     }
     targets = {"plain fsspec": 1.5, "age": 0.7, "rclone crypt": 0.33}
-    yield from rows("put 1 GiB", race(put, rounds), targets)
+    yield from rows("put 1 GiB", race(put, rounds, GIB), targets)
     get = {
         "ours": partial(sample.fs.get, "c0/a", out),
         "plain fsspec": partial(FLOOR.get, str(plain), str(out)),
@@ -49,7 +49,7 @@ def large(home: Path, rounds: int) -> Iterator[Row]:
         "rclone crypt": partial(rclone, home, "copyto", "crypt:a", out),
     }
     times = race(
-        {name: Contender(step, partial(remove, out)) for name, step in get.items()}, rounds
+        {name: Contender(step, partial(remove, out)) for name, step in get.items()}, rounds, GIB
     )
     remove(out)
     get["ours"]()
@@ -79,7 +79,10 @@ def small(home: Path, rounds: int) -> Iterator[Row]:
     times = race(
         {name: Contender(step, partial(remove, out)) for name, step in get.items()}, rounds
     )
-    assert len(os.listdir(out)) == 5000
+    remove(out)
+    get["ours"]()
+    names = os.listdir(source)
+    assert filecmp.cmpfiles(source, out, names, shallow=False)[0] == names
     yield from rows("get 5,000 files of 4 KiB", times, targets)
 
 

@@ -55,8 +55,9 @@ def growth(home: Path, rounds: int) -> Iterator[Row]:
         (with_rotations, 100, "rotations"),
     ]
     for make, size, what in plans:
-        tenfold, base = make(home / "tenfold", 10 * size), make(home / "base", size)
+        folders = home / f"{what}, tenfold", home / what
+        tenfold, base = make(folders[0], 10 * size), make(folders[1], size)
         for work in base:
             times = race({"tenfold": tenfold[work], "base": base[work]}, min(rounds, 3))
             yield Row(f"{work}, {10 * size:,} {what}", times["tenfold"], f"{size:,}", times["base"])
-        remove(home / "tenfold", home / "base")
+        remove(*folders)

@@ -73,7 +73,7 @@ def mount(home: Path, rounds: int) -> Iterator[Row]:
                 name: Contender(partial(step, each.folder), partial(each.remount, writes))
                 for name, each in mounts.items()
             }
-            yield from rows(work, race(contenders, rounds), {"gocryptfs": target})
+            yield from rows(work, race(contenders, rounds, GIB), {"gocryptfs": target})
     finally:
         for each in mounts.values():
             each.unmount()

@@ -1,6 +1,7 @@
 """Interleaved timing, and the rows that come of it."""
 
 import gc
+import mmap
 import shutil
 import statistics
 import subprocess
@@ -39,13 +40,23 @@ class Row(NamedTuple):
         return self.target is not None and self.ratio > self.target
 
 
-def race(contenders: Mapping[str, Contender], rounds: int) -> dict[str, float]:
-    """Return median seconds. After a warm-up, each round runs everyone, starting one further on."""
+def touch_memory(size: int) -> None:
+    """A virtual machine may hand idle memory to its host, and whoever next needs it pays dearly."""
+    mmap.mmap(-1, size, mmap.MAP_SHARED | mmap.MAP_POPULATE).close()
+
+
+def race(contenders: Mapping[str, Contender], rounds: int, needs: int = 0) -> dict[str, float]:
+    """Return median seconds. After a warm-up, each round runs everyone, starting one further on.
+
+    `needs` is how many bytes of memory a run fills.
+    """
     names = list(contenders)
     times: dict[str, list[float]] = {name: [] for name in names}
     for turn in range(rounds + 1):
         for name in names[turn % len(names) :] + names[: turn % len(names)]:
             contenders[name].prepare()
+            if needs:
+                touch_memory(2 * needs)
             gc.collect()
             started = time.perf_counter()
             contenders[name].run()
