@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ import pytest
 from hackey_vault import Authority, HackeyFileSystem
 from hackey_vault.errors import FileChanged, UsageError, VaultError
 from hackey_vault.store.connect import connect
+from hackey_vault.upkeep.recover import recover
 
 from .abstract import AbstractSuite
 from .support import Org, require, snapshot
@@ -92,6 +94,26 @@ def test_a_tree_goes_there_and_back(org, server, root, tmp_path):
     url = f"hackey://eng/tree/plans::{org.vault}"
     with fsspec.open(url, key_file=org.key_file("alice"), sftp=org.target_options) as file:
         assert file.read() == b"the secret plan"
+
+
+def test_check_repair_and_recover(org, root):
+    org.fs().pipe({"eng/good": b"good", "eng/bad": b"bad"})
+    org.change().remove_member("bob").commit()
+    org.fs().pipe("eng/late", b"late")
+    max((root / "manifests").iterdir()).write_bytes(b"damaged")
+    HackeyFileSystem.clear_instance_cache()
+    fs = org.fs()
+    assert recover(fs._vault, remove=["bob"]).manifest == 4
+    assert fs.reencrypt().rewritten == 3
+
+    good, bad = (root / fs._vault.folder("eng").key((name,)) for name in ("good", "bad"))
+    shutil.copy(good, f"{good} (conflicted copy)")
+    bad.write_bytes(bad.read_bytes()[:-1])
+    found = {(each.problem, each.path, each.repaired) for each in fs.check(repair=True)}
+    assert found == {("damaged", "eng/bad", False), ("conflict", "eng/good", True)}
+    alice = org.fs("alice")
+    assert list(alice.cat("eng/good*").values()) == [b"good", b"good"]
+    assert alice.cat("eng/late") == b"late" and org.fs("bob").ls("") == []
 
 
 def test_the_command_line_reads_known_hosts_in_the_home_folder(org, server, tmp_path):
