@@ -1,5 +1,6 @@
 """Running the jobs of a transfer, as many at once as suits the store."""
 
+from bisect import bisect
 from collections.abc import Callable, Sequence
 
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
@@ -8,9 +9,9 @@ from ..errors import UsageError
 from ..threads import concurrently
 from .plan import Job, OnError
 
-# Each large file in flight holds a few MiB of buffers.
-_LARGE = 1 << 20
-_LARGE_AT_ONCE = 2
+# A file in flight holds several copies of up to 1 MiB of itself, so fewer large ones run at once.
+_SIZE_STEPS = (128 << 10, 1 << 20)
+_MOST_AT_ONCE = (16, 4, 2)
 
 
 def run_jobs(
@@ -34,10 +35,11 @@ def run_jobs(
         return None
 
     callback.set_size(len(jobs))
-    folders = [job for job in jobs if job.is_dir]
-    small = [job for job in jobs if not job.is_dir and job.size < _LARGE]
-    large = [job for job in jobs if not job.is_dir and job.size >= _LARGE]
-    for phase, most in ((folders, threads), (small, threads), (large, _LARGE_AT_ONCE)):
+    folders: list[Job] = []
+    by_size: list[list[Job]] = [[] for _ in _MOST_AT_ONCE]
+    for job in jobs:
+        (folders if job.is_dir else by_size[bisect(_SIZE_STEPS, job.size)]).append(job)
+    for phase, most in ((folders, threads), *zip(by_size, _MOST_AT_ONCE, strict=True)):
         for error in concurrently(attempt, phase, min(threads, most, len(phase))):
             if error:
                 on_error(error)
