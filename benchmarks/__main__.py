@@ -5,6 +5,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.secret_service import PROGRAMS
+
 from . import api, commands, growth, memory, mounts, report
 
 GROUPS = {
@@ -20,13 +22,15 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks", description="Needs Linux.")
     parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of: {', '.join(GROUPS)}")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--dir", default="/dev/shm", help="where to work; needs 11.1 GiB")
+    parser.add_argument("--dir", default="/dev/shm", help="where to work; needs 12 GiB")
     parser.add_argument("--chart", metavar="FILE", help="draw the ratios, as SVG or PNG")
     arguments = parser.parse_args()
     if unknown := set(arguments.groups) - set(GROUPS):
         parser.error(f"no such group: {', '.join(unknown)}")
-    if missing := [peer for peer in (*report.PEERS, "fusermount3") if not shutil.which(peer)]:
-        sys.exit(f"missing {', '.join(missing)}; run `apt-get install age rclone gocryptfs fuse3`")
+    needed = (*report.PEERS, *PROGRAMS, "fusermount3")
+    if missing := [program for program in needed if not shutil.which(program)]:
+        packages = "age dbus fuse3 gnome-keyring gocryptfs rclone"
+        sys.exit(f"missing {', '.join(missing)}; run `apt-get install {packages}`")
 
     for name in [name for name in os.environ if name.startswith("HACKEY_")]:
         del os.environ[name]

@@ -1,5 +1,6 @@
 """Whole `hackey` processes, in small and large vaults."""
 
+import os
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -7,7 +8,9 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from .samples import SMALL, Sample, new_key, small_files
+from tests.secret_service import keyring_session
+
+from .samples import HACKEY, SMALL, Sample, new_key, small_files
 from .timing import Contender, Row, race, rows, run
 
 IMPORTS = "import fsspec, typer; from cryptography.hazmat.primitives.ciphers.aead import AESGCM"
@@ -17,6 +20,13 @@ def cat(sample: Sample) -> Contender:
     """The top member reads a file of the bottom class."""
     sample.fs.pipe_file(f"{sample.bottom}/a", bytes(SMALL))
     return Contender(partial(sample.hackey, "top", "cat", f"{sample.bottom}/a"))
+
+
+def cat_by_keyring(sample: Sample, session: dict[str, str]) -> Contender:
+    env = {**os.environ, **session, "HACKEY_VAULT": str(sample.vault)}
+    run(HACKEY, "key", "import", "top", sample.home / "top.key", env=env)
+    del env["PYTHON_KEYRING_BACKEND"]  # finding the back end is part of what people wait for
+    return Contender(partial(run, HACKEY, "cat", f"{sample.bottom}/a", env=env))
 
 
 def removal(sample: Sample, class_name: str) -> Contender:
@@ -47,9 +57,11 @@ def commands(home: Path, rounds: int) -> Iterator[Row]:
         "add": addition(large, large.bottom),
         "remove": removal(large, large.bottom),
     }
-    times = race(contenders, 3 * rounds)
+    with keyring_session(home) as session:
+        times = race({**contenders, "keyring": cat_by_keyring(small, session)}, 3 * rounds)
     for work, ours, against, theirs, target in (
-        ("`hackey cat`, 10 classes", "small", "importing fsspec, typer, AESGCM", "imports", 1.5),
+        ("`hackey cat`, 10 classes", "small", "the imports alone", "imports", 1.5),
+        ("`hackey cat`, 10 classes, OS keyring", "keyring", "the imports alone", "imports", 1.5),
         ("`hackey cat`, 10,000 classes and people", "large", "10 classes", "small", 1.5),
         ("`hackey cat`, 100 levels down", "deep", "10 classes", "small", 1.5),
         ("add a bottom member of 10,000", "add", "`hackey cat` there", "large", 3),

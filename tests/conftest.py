@@ -1,12 +1,13 @@
 import os
+import shutil
 
 import pytest
 
 from hackey_vault import HackeyFileSystem
 
 from .s3 import bucket, s3, s3_endpoint, s3_org  # noqa: F401
-from .secret_service import keyring_env  # noqa: F401
-from .support import Org
+from .secret_service import PROGRAMS, keyring_session
+from .support import Org, require
 
 # Nothing a test starts may reach the user's own keyring, state, cloud account or vault.
 for name in [name for name in os.environ if name.startswith(("HACKEY_", "AWS_", "FSSPEC_"))]:
@@ -33,6 +34,13 @@ def _session_state(tmp_path_factory):
 def _own_instances():
     yield
     HackeyFileSystem.clear_instance_cache()
+
+
+@pytest.fixture
+def keyring_env(tmp_path_factory):
+    require(all(map(shutil.which, PROGRAMS)), "needs gnome-keyring and dbus")
+    with keyring_session(tmp_path_factory.mktemp("k")) as env:
+        yield env
 
 
 @pytest.fixture

@@ -1,21 +1,16 @@
 """A real gnome-keyring, on a bus of its own."""
 
 import os
-import shutil
 import subprocess
 import time
+from contextlib import contextmanager
 
-import pytest
-
-from .support import require
+PROGRAMS = ("gnome-keyring-daemon", "dbus-daemon", "dbus-send")
 
 
-@pytest.fixture
-def keyring_env(tmp_path_factory):
-    """The environment of a session with its own bus and a real gnome-keyring."""
-    require(shutil.which("gnome-keyring-daemon"), "needs gnome-keyring")
-    require(shutil.which("dbus-daemon") and shutil.which("dbus-send"), "needs dbus")
-    home = tmp_path_factory.mktemp("k")
+@contextmanager
+def keyring_session(home):
+    """Give the environment of a session whose bus and keyring are kept in `home`."""
     (home / "run").mkdir(mode=0o700)
     (home / "bus.conf").write_text(  # with no service folders, so that it starts nothing itself
         f"<busconfig><type>session</type><listen>unix:path={home}/bus</listen>"
