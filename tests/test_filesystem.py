@@ -349,3 +349,17 @@ def test_an_unknown_option_is_refused(org):
         HackeyFileSystem(org.vault, keyfile="x")
     with pytest.raises(UsageError, match="choose one"):
         HackeyFileSystem(org.vault, key_file="x", identity="y")
+
+
+def test_an_error_in_reading_a_local_file_is_not_blamed_on_the_store(org, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EACCES, "Permission denied")
+
+    fs, source = org.fs("bob"), tmp_path / "source"
+    source.write_bytes(b"new")
+    fs.pipe_file("eng/a", b"old")
+    with monkeypatch.context() as patch, pytest.raises(PermissionError) as caught:
+        patch.setattr(os, "read", refuse)
+        fs.put(source, "eng/a")
+    assert (caught.value.strerror, caught.value.filename) == ("Permission denied", str(source))
+    assert fs.cat_file("eng/a") == b"old"

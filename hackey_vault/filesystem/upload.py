@@ -5,12 +5,12 @@ import os
 import stat
 import unicodedata
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from fsspec.callbacks import Callback
 
 from ..errors import UsageError
-from ..store.blame import Blame
 from ..store.body import BLOCK_SIZE
 from ..store.header import Attributes, Kind
 from . import paths, posix
@@ -87,7 +87,7 @@ class Upload:
         attributes, options = Attributes(Kind.FILE, mode), self._options(status)
         # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
         is_small = status.st_size < BLOCK_SIZE
-        with Blame(job.source):
+        with _reading(job.source):
             start = os.read(descriptor, status.st_size + 1) if is_small else b""
             more = os.read(descriptor, 1) if start else b""
         if is_small and not more:
@@ -105,9 +105,18 @@ class Upload:
         return {"mtime_ns": mtime_ns, "exclusive": self._exclusive, "durable": self._durable}
 
 
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    """Name the local file in an error. `Blame` would put it down to the store."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, name) from None
+
+
 def _blocks(descriptor: int, name: str) -> Iterator[memoryview]:
     buffer = memoryview(bytearray(BLOCK_SIZE))
-    with Blame(name), open(descriptor, "rb", buffering=0, closefd=False) as file:
+    with _reading(name), open(descriptor, "rb", buffering=0, closefd=False) as file:
         while size := file.readinto(buffer):
             yield buffer[:size]
 
