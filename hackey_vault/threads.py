@@ -38,6 +38,7 @@ def concurrently(work: Callable[[T], R], items: Iterable[T], threads: int) -> It
 class Relay:
     """Writes blocks while the caller prepares the next. Small files never start a thread."""
 
+    _DIRECT_BLOCKS = 2
     DEPTH = 2
     """How many of the blocks last sent may not be written yet, and must stay as they are."""
 
@@ -49,7 +50,7 @@ class Relay:
 
     def send(self, block: Buffer) -> None:
         self._sent += 1
-        if self._sent <= 2:
+        if self._sent <= self._DIRECT_BLOCKS:
             self._write(block)
             return
         self._wait(self.DEPTH - 1)

@@ -9,7 +9,6 @@ from contextlib import suppress
 from fsspec.callbacks import Callback
 
 from ..store.backend import Buffer, write_all
-from ..store.body import BLOCK_SIZE
 from ..store.content import StoredFile
 from ..store.folder import ClassFolder
 from ..store.header import Kind
@@ -53,7 +52,7 @@ class Download:
             self._folder(job)
             return
         with file:
-            self._make_folder(_parent(job.target))
+            self._make_folder(os.path.dirname(job.target))
             if file.attributes.kind is Kind.SYMLINK:
                 self._symlink(file, job.target)
             else:
@@ -92,7 +91,7 @@ class Download:
         if self._is_named(path):
             os.makedirs(path, mode, exist_ok=True)
         else:
-            self._make_folder(_parent(path))
+            self._make_folder(os.path.dirname(path))
             _require_plain_name(path)
             try:
                 os.mkdir(path, mode)
@@ -168,10 +167,6 @@ class Download:
 
 
 def _copy(file: StoredFile, write: Callable[[Buffer], object], callback: Callback) -> None:
-    if file.size <= BLOCK_SIZE:
-        write(file.read(0, file.size))
-        callback.relative_update(file.size)
-        return
     relay = Relay(write)
     try:
         for block in file.blocks():
@@ -193,7 +188,7 @@ def _create_beside(target: str, mode: int) -> tuple[int, str | None]:
     """On Linux the file has no name until it is whole, so even a kill leaves no plaintext."""
     if _UNNAMED:
         try:
-            return os.open(_parent(target), _UNNAMED | _WRITE, mode), None
+            return os.open(os.path.dirname(target), _UNNAMED | _WRITE, mode), None
         except OSError:
             pass  # not every disk can; any other cause shows below
     temporary = _name_beside(target)
@@ -201,10 +196,6 @@ def _create_beside(target: str, mode: int) -> tuple[int, str | None]:
         return os.open(temporary, _WRITE | os.O_CREAT | os.O_EXCL, mode), temporary
     except OSError as error:
         raise OSError(error.errno, error.strerror, target) from None
-
-
-def _parent(path: str) -> str:
-    return path.rpartition("/")[0] or "/"
 
 
 def _name_beside(target: str) -> str:

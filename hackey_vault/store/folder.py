@@ -136,10 +136,17 @@ class ClassFolder(Secret):
             sink = self.backend.create(self.key(path))
         return Staged(name, sink, lambda: self.make_parents(path))
 
-    def create(self, path: Path, attributes: Attributes, mtime_ns: int | None = None) -> NewFile:
+    def _new_header(
+        self, path: Path, attributes: Attributes, mtime_ns: int | None
+    ) -> tuple[bytes, bytes]:
+        """Return a sealed header, and the fresh file key in it."""
         header = Header.new(self.keys)
         sealed = header.seal(path, keeping_time(attributes, mtime_ns, self.backend.can_set_mtime))
-        return NewFile(self.stage(path), sealed, header.file_key, mtime_ns)
+        return sealed, header.file_key
+
+    def create(self, path: Path, attributes: Attributes, mtime_ns: int | None = None) -> NewFile:
+        sealed, file_key = self._new_header(path, attributes, mtime_ns)
+        return NewFile(self.stage(path), sealed, file_key, mtime_ns)
 
     def write(
         self,
@@ -152,11 +159,10 @@ class ClassFolder(Secret):
         durable: bool = False,
     ) -> None:
         """`create` and commit in one step, for content that is small."""
-        header = Header.new(self.keys)
-        sealed = header.seal(path, keeping_time(attributes, mtime_ns, self.backend.can_set_mtime))
+        sealed, file_key = self._new_header(path, attributes, mtime_ns)
         with self.stage(path) as staged:
             with staged.blame:
-                staged.sink.write(sealed + encrypt_whole(header.file_key, plain))
+                staged.sink.write(sealed + encrypt_whole(file_key, plain))
             staged.commit(exclusive=exclusive, durable=durable, mtime_ns=mtime_ns)
 
     def make_folder(self, path: Path, mode: int = FOLDER_MODE, *, exist_ok: bool = False) -> None:

@@ -230,10 +230,9 @@ class LocalBackend(Backend):
         return items
 
     def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
-        directory = self.path(key)
-        while name := max(filter(pattern.fullmatch, os.listdir(directory)), default=""):
+        while name := max(filter(pattern.fullmatch, os.listdir(self.path(key))), default=""):
             try:
-                return _item(name, os.lstat(f"{directory}/{name}"))
+                return self.stat(f"{key}/{name}")
             except FileNotFoundError:
                 continue
         return None
