@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.secret_service import PROGRAMS
+from tests.support.secret_service import PROGRAMS
 
 from . import api, commands, growth, memory, mounts, report
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 
-from tests.secret_service import keyring_session
+from tests.support.secret_service import keyring_session
 
 from .samples import HACKEY, SMALL, Sample, new_key, small_files
 from .timing import Contender, Row, race, rows, run

@@ -5,7 +5,7 @@ import sysconfig
 from pathlib import Path
 
 from hackey_vault import Authority, HackeyFileSystem, generate_identity
-from hackey_vault.keys.identity import Identity
+from hackey_vault.identity.keys import Identity
 
 from .timing import MIB, run
 

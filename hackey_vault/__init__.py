@@ -15,10 +15,12 @@ from .errors import (
 )
 
 if TYPE_CHECKING:
-    from .authority import Authority, Change, Report
+    from .admin.change import Change
+    from .admin.publish import Report
+    from .authority import Authority
     from .filesystem import FileStatus, HackeyFileSystem
+    from .identity.choice import generate_identity
     from .keys.loans import borrow, give_back
-    from .settings import generate_identity
     from .upkeep.findings import Finding
     from .upkeep.reencrypt import Reencryption
 
@@ -46,15 +48,15 @@ __all__ = [
 # Imported on first use, so that each command loads only what it needs.
 _HOMES = {
     "Authority": ".authority",
-    "Change": ".authority",
-    "Report": ".authority",
+    "Change": ".admin.change",
+    "Report": ".admin.publish",
     "FileStatus": ".filesystem",
     "HackeyFileSystem": ".filesystem",
     "Finding": ".upkeep.findings",
     "Reencryption": ".upkeep.reencrypt",
     "borrow": ".keys.loans",
     "give_back": ".keys.loans",
-    "generate_identity": ".settings",
+    "generate_identity": ".identity.choice",
 }
 
 if not TYPE_CHECKING:

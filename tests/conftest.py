@@ -5,9 +5,14 @@ import pytest
 
 from hackey_vault import HackeyFileSystem
 
-from .s3 import bucket, s3, s3_endpoint, s3_org  # noqa: F401
-from .secret_service import PROGRAMS, keyring_session
 from .support import Org, require
+from .support.s3 import (
+    bucket,  # noqa: F401
+    s3,  # noqa: F401
+    s3_endpoint,  # noqa: F401
+    s3_org,  # noqa: F401
+)
+from .support.secret_service import PROGRAMS, keyring_session
 
 # Nothing a test starts may reach the user's own keyring, state, cloud account or vault.
 for name in [name for name in os.environ if name.startswith(("HACKEY_", "AWS_", "FSSPEC_"))]:

@@ -8,8 +8,7 @@ import typer
 import hackey_vault
 from hackey_vault import Authority, HackeyFileSystem, cli
 
-from . import second_reader
-from .support import ROOT
+from .support import ROOT, second_reader
 
 LONG = "audit/" + "\u6f22" * 85
 V1 = {

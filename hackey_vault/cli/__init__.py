@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from ..errors import UsageError
-from ..keys.identity import refuse_secret
+from ..identity.keys import refuse_secret
 from .output import exit_code, prepare_streams, report_error
 from .shortcut import plain_cat
 

@@ -4,14 +4,15 @@ from typing import Annotated
 
 import typer
 
-from ..authority import Change, Report, publish, require_authority
+from ..admin.change import Change
+from ..admin.publish import Report, publish, require_authority
 from ..errors import UsageError
-from ..filesystem import paths
+from ..folders import moves
+from ..folders.listing import Role
 from ..keys.hierarchy import known_name
-from ..settings import Settings
-from ..store import moves
-from ..store.listing import Role
-from ..vault import Vault
+from ..vault import paths
+from ..vault.open import Vault
+from ..vault.settings import Settings
 from .options import DryRun, Json, Yes, with_settings
 from .output import confirm, count, note, say, say_json
 

@@ -7,9 +7,11 @@ from typing import Annotated
 import typer
 
 from ..errors import UsageError
-from ..filesystem import bulk, listings, paths, posix
-from ..settings import Settings
-from ..store.moves import WHOLE_FILE_PREFETCH
+from ..folders import posix
+from ..folders.moves import WHOLE_FILE_PREFETCH
+from ..transfer import bulk
+from ..vault import listings, paths
+from ..vault.settings import Settings
 from .options import Json, Recursive, Yes, filesystem, with_settings
 from .output import Failures, confirm, count, local_time, say, say_json
 

@@ -5,10 +5,10 @@ from typing import Annotated
 import typer
 
 from ..errors import UsageError
-from ..keys import identity_file
-from ..keys.hierarchy import normal_name
-from ..keys.identity import Identity
-from ..settings import generate_identity, identity_reference, load_identity
+from ..identity import identity_file
+from ..identity.choice import generate_identity, identity_reference, load_identity
+from ..identity.keys import Identity
+from ..identity.names import normal_name
 from .options import As, Json, KeyFile, Yes
 from .output import confirm, note, say, say_json
 
@@ -57,7 +57,7 @@ def list_(as_json: Json = False) -> None:
 
     Example: hackey key list
     """
-    from ..keys import identity_keyring
+    from ..identity import identity_keyring
 
     keys = {name: identity_keyring.read(name).public_key for name in identity_keyring.names()}
     if as_json:
@@ -87,7 +87,7 @@ def import_(
 
     Example: hackey key import authority /media/usb/authority.key
     """
-    from ..keys import identity_keyring
+    from ..identity import identity_keyring
 
     identity = identity_file.read(file)
     identity_keyring.write(name, identity)
@@ -99,7 +99,7 @@ def delete(name: Name, yes: Yes = False) -> None:
 
     Example: hackey key delete alice --yes
     """
-    from ..keys import identity_keyring
+    from ..identity import identity_keyring
 
     identity_keyring.read(name)
     confirm(f"Delete identity {name}? Only an exported copy can bring it back.", yes)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..settings import Settings
+from ..vault.settings import Settings
 
 if TYPE_CHECKING:
     from ..filesystem import HackeyFileSystem

@@ -9,8 +9,8 @@ import typer
 from ..errors import IdentityError
 from ..keys.hierarchy import Hierarchy, known_name
 from ..keys.history import some
-from ..settings import Settings
-from ..vault import Vault
+from ..vault.open import Vault
+from ..vault.settings import Settings
 from .options import Json, with_settings
 from .output import local_time, note, say, say_json
 

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from ..settings import Settings
-from ..vault import Vault
+from ..vault.open import Vault
+from ..vault.settings import Settings
 from .admin import show_report
 from .options import DryRun, Json, Yes, with_settings
 from .output import confirm, count, note, say

@@ -6,16 +6,16 @@ from typing import Annotated
 
 import typer
 
+from ..admin.recover import Recovery
+from ..admin.recover import recover as recover_vault
 from ..errors import UsageError
-from ..filesystem import paths
 from ..keys.history import some
-from ..settings import Settings
-from ..store.manifests import SET_ASIDE_DIR
 from ..upkeep.check import check as check_vault
-from ..upkeep.recover import Recovery
-from ..upkeep.recover import recover as recover_vault
 from ..upkeep.salvage import salvage as salvage_file
-from ..vault import Vault, shared_vault
+from ..vault import paths
+from ..vault.manifests import SET_ASIDE_DIR
+from ..vault.open import Vault, shared_vault
+from ..vault.settings import Settings
 from .options import DryRun, Json, with_settings
 from .output import count, note, say, say_json
 from .progress import Bar

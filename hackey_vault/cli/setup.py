@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from ..authority import initialise
-from ..keys.identity import normal_fingerprint
-from ..settings import Settings
-from ..vault import Vault
+from ..admin.publish import initialise
+from ..identity.keys import normal_fingerprint
+from ..vault.open import Vault
+from ..vault.settings import Settings
 from .options import with_settings
 from .output import note, say
 

@@ -8,13 +8,13 @@ import typer
 from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ..errors import UsageError
-from ..filesystem import paths
-from ..filesystem.download import Download
-from ..filesystem.plan import Job, OnError, Tree, is_folder, plan_as_cp
-from ..filesystem.trees import LocalTree, VaultTree
-from ..filesystem.upload import Upload
-from ..settings import Settings
-from ..store.body import BLOCK_SIZE
+from ..folders.body import BLOCK_SIZE
+from ..transfer.download import Download
+from ..transfer.plan import Job, OnError, Tree, is_folder, plan_as_cp
+from ..transfer.trees import LocalTree, VaultTree
+from ..transfer.upload import Upload
+from ..vault import paths
+from ..vault.settings import Settings
 from .options import Recursive, filesystem, with_settings
 from .output import Failures, count, note
 from .progress import Bar

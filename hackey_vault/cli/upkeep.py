@@ -9,11 +9,11 @@ import typer
 
 from ..errors import UsageError, explain
 from ..keys.history import some
-from ..settings import Settings
 from ..upkeep.reencrypt import reencrypt as reencrypt_files
 from ..upkeep.status import status as class_status
 from ..upkeep.sweep import chosen_classes
-from ..vault import Vault, shared_vault
+from ..vault.open import Vault, shared_vault
+from ..vault.settings import Settings
 from .options import Json, filesystem, with_settings
 from .output import Failures, count, note, say, say_json
 from .progress import Bar

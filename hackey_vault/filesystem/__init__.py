@@ -1,6 +1,6 @@
 """The `hackey` fsspec filesystem."""
 
-from .posix import FileStatus
+from ..folders.posix import FileStatus
 from .spec import HackeyFileSystem
 
 __all__ = ["FileStatus", "HackeyFileSystem"]

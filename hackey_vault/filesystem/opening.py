@@ -8,12 +8,13 @@ from fsspec.compression import compr
 from fsspec.core import get_compression
 
 from ..errors import UsageError
-from ..store.blame import failure
-from ..store.header import Attributes, Kind
-from ..store.moves import WHOLE_FILE_PREFETCH
-from ..vault import Vault
-from . import paths, posix
-from .paths import AnyPath
+from ..folders import posix
+from ..folders.blame import failure
+from ..folders.moves import WHOLE_FILE_PREFETCH
+from ..format.header import Attributes, Kind
+from ..vault import paths
+from ..vault.open import Vault
+from ..vault.paths import AnyPath
 from .writer import Writer
 
 if TYPE_CHECKING:

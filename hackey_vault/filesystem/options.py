@@ -6,9 +6,9 @@ from fsspec import AbstractFileSystem
 from fsspec.config import apply_config
 
 from ..errors import UsageError, suggest
-from ..pins import state_dir
-from ..settings import Settings
-from ..vault import Vault
+from ..vault.open import Vault
+from ..vault.pins import state_dir
+from ..vault.settings import Settings
 
 _OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest")
 # Passed by fsspec and its clients to every filesystem. None of them changes anything here.

@@ -6,11 +6,11 @@ import os
 import threading
 from typing import TYPE_CHECKING, Any
 
-from ..store.body import BLOCK_SIZE
-from ..store.content import StoredFile
-from ..store.header import HEADER_SIZE
-from ..store.offsets import PLAIN_CHUNK, SALT_END
-from .posix import FileStatus
+from ..folders.body import BLOCK_SIZE
+from ..folders.content import StoredFile
+from ..folders.posix import FileStatus
+from ..format.header import HEADER_SIZE
+from ..format.offsets import PLAIN_CHUNK, SALT_END
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer

@@ -10,27 +10,28 @@ from typing import TYPE_CHECKING, Any
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
-from ..keys.hierarchy import normal_name
+from ..folders import moves, posix
+from ..folders.blame import failure
+from ..folders.body import BLOCK_SIZE
+from ..folders.folder import FOLDER_MODE
+from ..folders.posix import FileStatus
+from ..format.header import Attributes
+from ..format.offsets import FIRST_CHUNK, STORED_CHUNK
+from ..identity.names import normal_name
 from ..keys.loans import make_loan
-from ..settings import Settings
-from ..store import moves
-from ..store.blame import failure
-from ..store.body import BLOCK_SIZE
-from ..store.folder import FOLDER_MODE
-from ..store.header import Attributes
-from ..store.offsets import FIRST_CHUNK, STORED_CHUNK
-from ..vault import NOW, forget_shared_vaults, shared_vault
-from . import bulk, listings, paths, posix
-from .download import Download
-from .listings import Info
+from ..transfer import bulk
+from ..transfer.download import Download
+from ..transfer.plan import Job, Paths, expand, is_many, listed, plan, reraise
+from ..transfer.trees import LocalTree, VaultTree
+from ..transfer.upload import Upload
+from ..vault import listings, paths
+from ..vault.listings import Info
+from ..vault.open import NOW, forget_shared_vaults, shared_vault
+from ..vault.paths import AnyPath
+from ..vault.settings import Settings
 from .opening import PLAIN_FILE, TextWriter, compressing, is_create, open_writer
 from .options import ResolvesOptions, as_options
-from .paths import AnyPath
-from .plan import Job, Paths, expand, is_many, listed, plan, reraise
-from .posix import FileStatus
 from .reader import Reader
-from .trees import LocalTree, VaultTree
-from .upload import Upload
 from .writer import Writer
 
 if TYPE_CHECKING:

@@ -13,11 +13,11 @@ from opcode import opmap
 from types import FrameType
 from typing import TYPE_CHECKING, NoReturn
 
-from ..store.blame import failure
-from ..store.content import StoredFile
-from ..store.header import Attributes
-from ..store.moves import Place
-from ..vault import FOR_WRITING, Vault
+from ..folders.blame import failure
+from ..folders.content import StoredFile
+from ..folders.moves import Place
+from ..format.header import Attributes
+from ..vault.open import FOR_WRITING, Vault
 from .reader import Reader
 
 if TYPE_CHECKING:

@@ -3,8 +3,9 @@
 from collections.abc import Collection, Iterable
 
 from ..errors import UsageError
-from .hierarchy import Hierarchy, known_name, normal_name
-from .identity import normal_public_key
+from ..identity.keys import normal_public_key
+from ..identity.names import normal_name
+from .hierarchy import Hierarchy, known_name
 
 _Edges = dict[str, Collection[str]]
 

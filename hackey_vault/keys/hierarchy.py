@@ -1,30 +1,14 @@
 """The partial order of classes, and who belongs to each."""
 
-import re
-import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from .. import limits
 from ..errors import UsageError, suggest
-from .identity import refuse_secret
-
-_NAME = re.compile(r"\w[\w.@+-]{0,63}")
+from ..identity.names import normal_name
 
 Edges = Mapping[str, Collection[str]]
-
-
-def normal_name(text: str, kind: str) -> str:
-    """Return the one spelling of a class's, person's or identity's name."""
-    refuse_secret(text)
-    name = unicodedata.normalize("NFC", text.strip().lower())
-    if not _NAME.fullmatch(name):
-        raise UsageError(
-            f"{text[:80]!r} is not a valid {kind} name; use up to 64 letters, digits "
-            "and . _ @ + -, starting with a letter or digit"
-        )
-    return name
 
 
 def known_name(text: str, kind: str, known: Collection[str]) -> str:

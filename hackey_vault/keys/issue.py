@@ -14,10 +14,10 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from .. import limits
 from ..errors import UsageError
 from ..filters.secure import ELEMENT_SIZE, VALUE_SIZE
+from ..identity.keys import Identity, Secret, exchange_key
 from ..kdf import Label, derive, wrap
 from .hierarchy import Hierarchy
 from .history import Entry
-from .identity import Identity, Secret, exchange_key
 from .manifest import Manifest
 from .published import READERS_PER_FILTER, SALT_SIZE, PublishedFilter, RootSource
 from .record import PAST_EPOCH, ClassRecord

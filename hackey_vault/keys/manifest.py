@@ -19,10 +19,10 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 
 from ..errors import IntegrityError, UpgradeNeeded
+from ..identity.keys import Identity, fingerprint
 from ..kdf import sha256
 from .hierarchy import Hierarchy
 from .history import Entry
-from .identity import Identity, fingerprint
 from .record import ClassRecord
 
 FORMAT_VERSION = 1

@@ -6,8 +6,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from ..errors import AccessDenied, IntegrityError
+from ..identity.keys import Identity, Secret
 from ..kdf import Label, derive, unwrap
-from .identity import Identity, Secret
 from .issue import class_key, epoch_secret
 from .manifest import Manifest
 from .published import RootSource, open_any

@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
-from ..authority import Authority, Change
+from ..admin.change import Change
+from ..authority import Authority
 from ..errors import IntegrityError
 from ..filters.secure import SecureFilter
+from ..identity import identity_file
+from ..identity.keys import Identity, fingerprint
 from ..kdf import Label
-from ..keys import identity_file
-from ..keys.identity import Identity, fingerprint
 from ..keys.manifest import Manifest
 from ..keys.published import PublishedFilter, RootSource, open_any
-from ..store.manifests import manifest_key
+from ..vault.manifests import manifest_key
 from .filter_scheme import Filter
 
 

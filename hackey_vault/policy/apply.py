@@ -4,13 +4,13 @@ import logging
 import os
 import time
 
-from ..authority import Report, publish
+from ..admin.publish import Report, publish
 from ..errors import VaultError
+from ..identity.choice import PathLike
 from ..keys.draft import Draft
 from ..keys.manifest import Manifest
 from ..keys.rotation import Rotation, plan_rotation
-from ..settings import PathLike
-from ..vault import Vault
+from ..vault.open import Vault
 from . import source
 from .model import Policy
 from .parse import parse

@@ -7,8 +7,9 @@ from contextlib import suppress
 from datetime import UTC, date, datetime, time
 
 from ..errors import UsageError, suggest
-from ..keys.hierarchy import Hierarchy, normal_name
-from ..keys.identity import normal_public_key
+from ..identity.keys import normal_public_key
+from ..identity.names import normal_name
+from ..keys.hierarchy import Hierarchy
 from .model import Policy
 from .syntax import NOT_UNICODE, UNDECODABLE, Document, Keys
 

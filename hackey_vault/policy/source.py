@@ -8,7 +8,7 @@ from pathlib import PurePath
 
 from .. import limits
 from ..errors import PolicyError
-from ..keys.identity import refuse_secret
+from ..identity.keys import refuse_secret
 
 _MOST_LINKS = 40
 _NO_WAIT = getattr(os, "O_NONBLOCK", 0)

@@ -6,7 +6,7 @@ import tomllib
 from typing import Any
 
 from ..errors import PolicyError
-from ..keys.identity import SECRET_TEXT
+from ..identity.keys import SECRET_TEXT
 
 Keys = tuple[str, ...]
 UNDECODABLE = "\ufffd"

@@ -10,16 +10,16 @@ from functools import cached_property, partial
 from fsspec.callbacks import Callback
 
 from ..errors import AccessDenied, FileChanged, IntegrityError, UpgradeNeeded, VaultError, explain
-from ..store import moves
-from ..store.body import BodyReader
-from ..store.content import StoredFile
-from ..store.folder import ClassFolder
-from ..store.header import Kind, digest_of
-from ..store.listing import Node, Role, is_litter
-from ..store.moves import WHOLE_FILE_PREFETCH, Place
-from ..store.names import FOLDER_MARKER, MOVE_MARKER, Path
-from ..store.offsets import EMPTY_FILE_SIZE
-from ..vault import FOR_WRITING, Vault
+from ..folders import moves
+from ..folders.body import BodyReader
+from ..folders.content import StoredFile
+from ..folders.folder import ClassFolder
+from ..folders.listing import Node, Role, is_litter
+from ..folders.moves import WHOLE_FILE_PREFETCH, Place
+from ..format.header import Kind, digest_of
+from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path
+from ..format.offsets import EMPTY_FILE_SIZE
+from ..vault.open import FOR_WRITING, Vault
 from . import layout, repairs
 from .findings import Finding, Problem, Remedy, settle
 from .sweep import chosen_classes, sweep

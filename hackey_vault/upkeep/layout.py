@@ -5,15 +5,15 @@ from contextlib import suppress
 from functools import partial
 
 from ..errors import IntegrityError
+from ..folders.folder import CLASSES_DIR, class_key
+from ..folders.listing import is_junk
+from ..format.names import FOLDER_MARKER, stored_marker
+from ..format.offsets import EMPTY_FILE_SIZE
 from ..keys.manifest import Manifest
-from ..store import manifests
-from ..store.backend import TEMPORARY_DIR, Backend, Item
-from ..store.folder import CLASSES_DIR, class_key
-from ..store.listing import is_junk
-from ..store.manifests import MANIFESTS_DIR, SET_ASIDE_DIR
-from ..store.names import FOLDER_MARKER, stored_marker
-from ..store.offsets import EMPTY_FILE_SIZE
-from ..vault import NOW, Vault
+from ..stores.backend import TEMPORARY_DIR, Backend, Item
+from ..vault import manifests
+from ..vault.manifests import MANIFESTS_DIR, SET_ASIDE_DIR
+from ..vault.open import NOW, Vault
 from .findings import Finding, Remedy, settle
 
 _AT_THE_TOP = {CLASSES_DIR, MANIFESTS_DIR, SET_ASIDE_DIR, TEMPORARY_DIR, "lock", "lost+found"}

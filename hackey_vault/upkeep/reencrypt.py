@@ -8,9 +8,9 @@ from enum import Enum, auto
 from fsspec.callbacks import Callback
 
 from ..errors import AccessDenied, FileChanged, UpgradeNeeded, VaultError
-from ..store.listing import Node, Role
-from ..store.moves import Place, copy_content
-from ..vault import FOR_WRITING, Vault
+from ..folders.listing import Node, Role
+from ..folders.moves import Place, copy_content
+from ..vault.open import FOR_WRITING, Vault
 from .sweep import chosen_classes, sweep
 
 _PASSES = 6

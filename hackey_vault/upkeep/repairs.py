@@ -10,16 +10,16 @@ from contextlib import suppress
 
 from .. import limits
 from ..errors import IntegrityError, UsageError
-from ..store import moves
-from ..store.backend import Item
-from ..store.blame import Blame, failure
-from ..store.content import StoredFile
-from ..store.folder import FOLDER_MODE, ClassFolder
-from ..store.header import HEADER_SIZE, Attributes, Kind
-from ..store.listing import Node, Role
-from ..store.moves import WHOLE_FILE_PREFETCH, Place
-from ..store.names import Path, normal_name, to_bytes
-from ..store.offsets import EMPTY_FILE_SIZE
+from ..folders import moves
+from ..folders.blame import Blame, failure
+from ..folders.content import StoredFile
+from ..folders.folder import FOLDER_MODE, ClassFolder
+from ..folders.listing import Node, Role
+from ..folders.moves import WHOLE_FILE_PREFETCH, Place
+from ..format.header import HEADER_SIZE, Attributes, Kind
+from ..format.names import Path, normal_name, to_bytes
+from ..format.offsets import EMPTY_FILE_SIZE
+from ..stores.backend import Item
 from .layout import remove_directory
 
 LOST_AND_FOUND = "lost+found"

@@ -7,12 +7,12 @@ from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 from ..errors import IntegrityError
-from ..store.backend import Source
-from ..store.blame import Blame, failure
-from ..store.body import LooseChunks
-from ..store.header import Header, mended
-from ..store.moves import Place
-from ..store.offsets import PLAIN_CHUNK, STORED_CHUNK, TAG_SIZE, stored_offset_of
+from ..folders.blame import Blame, failure
+from ..folders.body import LooseChunks
+from ..folders.moves import Place
+from ..format.header import Header, mended
+from ..format.offsets import PLAIN_CHUNK, STORED_CHUNK, TAG_SIZE, stored_offset_of
+from ..stores.backend import Source
 
 _FETCH_CHUNKS = 256
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 from fsspec.callbacks import Callback
 
 from ..errors import IntegrityError, UpgradeNeeded
+from ..folders.listing import Node, Role
 from ..keys.history import old_key_of
 from ..keys.manifest import Manifest
-from ..store.listing import Node, Role
-from ..vault import NOW, Vault
+from ..vault.open import NOW, Vault
 from .sweep import chosen_classes, sweep
 
 

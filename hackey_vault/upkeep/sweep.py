@@ -7,10 +7,10 @@ from typing import TypeVar
 
 from fsspec.callbacks import Callback
 
+from ..folders.listing import Node
 from ..keys.hierarchy import known_name
-from ..store.listing import Node
 from ..threads import concurrently, in_order
-from ..vault import NOW, Vault
+from ..vault.open import NOW, Vault
 
 R = TypeVar("R")
 Visit = Callable[[Vault, str, Node], R]

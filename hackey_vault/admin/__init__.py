@@ -1,0 +1,1 @@
+"""Changing who opens what: each change is one signed manifest."""

@@ -1,0 +1,61 @@
+"""Edits to classes and members, gathered to be published together."""
+
+from collections.abc import Callable, Iterable
+from typing import Self
+
+from ..keys.draft import Draft
+from ..keys.manifest import Manifest
+from ..vault.open import Vault
+from .publish import Report, publish
+
+
+class Change:
+    """Edits that are published together or not at all. Each method returns the change itself."""
+
+    def __init__(self, vault: Vault) -> None:
+        self._vault = vault
+        self._edits: list[Callable[[Draft], None]] = []
+
+    def _then(self, edit: Callable[[Draft], None]) -> Self:
+        self._edits.append(edit)
+        return self
+
+    def add_class(self, name: str, *, under: Iterable[str] = (), over: Iterable[str] = ()) -> Self:
+        parents, children = _listed(under), _listed(over)
+        return self._then(lambda draft: draft.add_class(name, parents, children))
+
+    def remove_class(self, name: str) -> Self:
+        """Remove a class that holds no files. Its children go under its parents."""
+        return self._then(lambda draft: draft.remove_class(name))
+
+    def link(self, parent: str, child: str) -> Self:
+        return self._then(lambda draft: draft.link(parent, child))
+
+    def unlink(self, parent: str, child: str) -> Self:
+        return self._then(lambda draft: draft.unlink(parent, child))
+
+    def add_member(self, person: str, class_name: str, *, key: str | None = None) -> Self:
+        """Add a person to a class. `key`, their public key, is needed the first time."""
+        return self._then(lambda draft: draft.add_member(person, class_name, key))
+
+    def remove_member(self, person: str, class_name: str | None = None) -> Self:
+        """Take a person off one class, or with no class out of the vault."""
+        return self._then(lambda draft: draft.remove_member(person, class_name))
+
+    def replace_key(self, person: str, key: str) -> Self:
+        return self._then(lambda draft: draft.replace_key(person, key))
+
+    def rotate(self, class_name: str | None = None) -> Self:
+        """Renew the keys of a class and all below it, or with no class of the whole vault."""
+        return self._then(lambda draft: draft.rotate(class_name))
+
+    def commit(self, *, dry_run: bool = False) -> Report:
+        def edit_all(draft: Draft, _: Manifest) -> None:
+            for edit in self._edits:
+                edit(draft)
+
+        return publish(self._vault, edit_all, dry_run=dry_run)
+
+
+def _listed(names: Iterable[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)

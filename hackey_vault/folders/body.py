@@ -1,0 +1,220 @@
+"""A file's content, in Cobblestone-256 (c2sp.org/chunked-encryption).
+
+`cryptography` writes it, and reads it from end to end. The library cannot read a range, so for
+that we derive the same key and nonce with its HKDF, and open single chunks with its AES-GCM.
+"""
+
+import io
+from collections.abc import Iterator
+from hmac import compare_digest
+from itertools import cycle
+
+from cryptography.cobblestone import Cobblestone256Decryptor, Cobblestone256Encryptor
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA512
+from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
+
+from ..errors import IntegrityError
+from ..format import offsets
+from ..format.header import HEADER_SIZE
+from ..format.offsets import FIRST_CHUNK, PLAIN_CHUNK, SALT_END, STORED_CHUNK, TAG_SIZE
+from ..identity.keys import Secret
+from ..stores.backend import Buffer, Sink, Source
+from ..threads import Relay
+
+CONTEXT = b"hackey-vault/1 body"
+_EXPAND_INFO = b"c2sp.org/chunked-encryption@v1+AEAD_AES_256_GCM\0"
+_SHA512 = SHA512()
+_BLOCK_CHUNKS = 64
+BLOCK_SIZE = _BLOCK_CHUNKS * PLAIN_CHUNK
+
+
+def encrypt_whole(file_key: bytes, plain: Buffer) -> bytes:
+    encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
+    return encryptor.update(plain) + encryptor.finalize()
+
+
+class BodyWriter(Secret):
+    def __init__(self, sink: Sink, header: bytes, file_key: bytes) -> None:
+        self._encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
+        self._relay = Relay(sink.write)
+        self._pending = [header]
+        self._pending_size = 0
+
+    def write(self, plain: Buffer) -> None:
+        view = memoryview(plain)
+        for start in range(0, len(view), BLOCK_SIZE):
+            if stored := self._encryptor.update(view[start : start + BLOCK_SIZE]):
+                self._pending.append(stored)
+                self._pending_size += len(stored)
+                if self._pending_size >= BLOCK_SIZE:
+                    self._send()
+
+    def finish(self) -> None:
+        self._pending.append(self._encryptor.finalize())
+        self._send()
+        self._relay.finish()
+
+    def abandon(self) -> None:
+        self._relay.abandon()
+
+    def _send(self) -> None:
+        self._relay.send(b"".join(self._pending))
+        self._pending, self._pending_size = [], 0
+
+
+class BodyReader(Secret):
+    """Gives out authenticated bytes only. Safe to share between threads."""
+
+    def __init__(self, source: Source, file_key: bytes, remote: bool) -> None:
+        self._cipher, self._base_nonce, commitment = _expand(file_key, source.head)
+        if not compare_digest(commitment, source.head[SALT_END:FIRST_CHUNK]):
+            raise IntegrityError("its content does not belong to its header")
+        self._file_key = file_key
+        self._source = source
+        self._remote = remote
+        self.plain_size = offsets.plain_size_of(source.size)
+        """Only a claim until `verify_end`, or a read that reaches the end."""
+        self.last_chunk = offsets.chunk_at(self.plain_size)
+        self._end_verified = False
+
+    def verify_end(self) -> None:
+        if not self._end_verified:
+            self.chunk(self.last_chunk)
+
+    def chunk(self, index: int) -> bytes:
+        return self._open(index, self._fetch(index, index + 1))
+
+    def read(self, plain_start: int, plain_end: int) -> bytes:
+        """Return a range, cut short at the end of the file."""
+        first, stop = self._span(plain_start, plain_end)
+        if stop - first > _BLOCK_CHUNKS:
+            return self._read_large(first, stop, plain_start, min(plain_end, self.plain_size))
+        if first == stop:
+            return b""
+        stored, skipped = self._fetch(first, stop), first * PLAIN_CHUNK
+        if stop - first == 1:
+            plain = self._open(first, stored)
+        else:
+            starts = enumerate(range(0, len(stored), STORED_CHUNK), first)
+            plain = b"".join([self._open(i, stored[at : at + STORED_CHUNK]) for i, at in starts])
+        return plain[plain_start - skipped : plain_end - skipped]
+
+    def _read_large(self, first: int, stop: int, plain_start: int, plain_end: int) -> bytes:
+        """Decrypt straight into the result, which BytesIO hands over without a copy."""
+        try:
+            result = io.BytesIO(bytes(plain_end - plain_start))
+        except MemoryError:
+            self.verify_end()  # storage may have made the size up
+            raise
+        with result.getbuffer() as plain:
+            for index, stored in self._stored_blocks(first, stop):
+                at = index * PLAIN_CHUNK - plain_start
+                if at >= 0 and at + len(stored) <= len(plain):
+                    self._open_into(index, stored, plain, at)
+                else:  # it overhangs the range
+                    block = memoryview(bytearray(len(stored)))
+                    end = min(at + self._open_into(index, stored, block, 0), len(plain))
+                    plain[max(at, 0) : end] = block[max(-at, 0) : end - at]
+        return result.getvalue()
+
+    def blocks(self) -> Iterator[Buffer]:
+        """Yield the whole content in pieces, each valid for as long as a `Relay` needs it."""
+        if self.last_chunk < _BLOCK_CHUNKS:
+            yield self.read(0, self.plain_size)
+            return
+        decryptor = Cobblestone256Decryptor(self._file_key, CONTEXT)
+        decryptor.update(self._source.head[HEADER_SIZE:FIRST_CHUNK])
+        size = BLOCK_SIZE + 2 * STORED_CHUNK
+        buffers = cycle([memoryview(bytearray(size)) for _ in range(Relay.DEPTH + 1)])
+        for index, stored in self._stored_blocks(0, self.last_chunk + 1):
+            try:
+                plain = next(buffers)
+                yield plain[: decryptor.update_into(stored, plain)]
+                if index + _BLOCK_CHUNKS > self.last_chunk:
+                    yield decryptor.finalize()
+            except InvalidTag:
+                raise _altered(index) from None
+
+    def _span(self, plain_start: int, plain_end: int) -> tuple[int, int]:
+        """The chunks that a range needs. One that reaches the end needs the last, even if empty."""
+        if plain_start >= self.plain_size:
+            self.verify_end()
+            return 0, 0
+        if plain_start >= plain_end:
+            return 0, 0
+        last = self.last_chunk if plain_end >= self.plain_size else offsets.chunk_at(plain_end - 1)
+        return offsets.chunk_at(plain_start), last + 1
+
+    def _stored_blocks(self, first: int, stop: int) -> Iterator[tuple[int, memoryview]]:
+        step, starts = _BLOCK_CHUNKS * STORED_CHUNK, range(first, stop, _BLOCK_CHUNKS)
+        if self._remote:
+            pieces = self._source.stream(*self._stored_range(first, stop), step)
+            for index, piece in zip(starts, pieces, strict=True):
+                yield index, memoryview(piece)
+            return
+        buffer = memoryview(bytearray(step))
+        for index in starts:
+            yield index, self._fetch(index, min(index + _BLOCK_CHUNKS, stop), buffer)
+
+    def _stored_range(self, first: int, stop: int) -> tuple[int, int]:
+        stored_size = self._source.size
+        if stop > self.last_chunk and not offsets.is_possible(stored_size):
+            raise IntegrityError("it was cut short or extended")
+        return offsets.stored_offset_of(first), min(offsets.stored_offset_of(stop), stored_size)
+
+    def _fetch(self, first: int, stop: int, buffer: memoryview | None = None) -> memoryview:
+        source = self._source
+        start, end = self._stored_range(first, stop)
+        if end <= len(source.head):
+            return memoryview(source.head)[start:end]
+        if buffer is None:
+            return memoryview(source.read(start, end))
+        return source.read_into(start, buffer[: end - start])
+
+    def _open(self, index: int, stored: memoryview) -> bytes:
+        try:
+            plain = self._cipher.decrypt((self._base_nonce ^ index).to_bytes(12), stored, None)
+        except InvalidTag:
+            raise _altered(index) from None
+        self._end_verified |= index == self.last_chunk
+        return plain
+
+    def _open_into(self, index: int, stored: memoryview, plain: memoryview, start: int) -> int:
+        """Decrypt chunks into `plain` from `start`, and return where they end."""
+        decrypt_into = self._cipher.decrypt_into
+        try:
+            for at in range(0, len(stored), STORED_CHUNK):
+                chunk = stored[at : at + STORED_CHUNK]
+                end = start + len(chunk) - TAG_SIZE
+                decrypt_into((self._base_nonce ^ index).to_bytes(12), chunk, None, plain[start:end])
+                index, start = index + 1, end
+        except InvalidTag:
+            raise _altered(index) from None
+        self._end_verified |= index > self.last_chunk
+        return start
+
+
+class LooseChunks(Secret):
+    """Opens single chunks of a damaged file. Each has its own tag, so none needs the commitment."""
+
+    def __init__(self, head: bytes, file_key: bytes) -> None:
+        self._cipher, self._base_nonce, _ = _expand(file_key, head)
+
+    def open(self, index: int, stored: Buffer) -> bytes | None:
+        try:
+            return self._cipher.decrypt((self._base_nonce ^ index).to_bytes(12), stored, None)
+        except InvalidTag:
+            return None
+
+
+def _expand(file_key: bytes, head: bytes) -> tuple[AESGCM, int, bytes]:
+    """Return the chunks' cipher, their base nonce, and the commitment that the file must have."""
+    info = _EXPAND_INFO + head[HEADER_SIZE:SALT_END] + CONTEXT
+    derived = HKDFExpand(_SHA512, 76, info).derive(file_key)
+    return AESGCM(derived[:32]), int.from_bytes(derived[32:44]), derived[44:]
+
+
+def _altered(chunk: int) -> IntegrityError:
+    return IntegrityError(f"it was altered or cut short at or after byte {chunk * PLAIN_CHUNK:,}")

@@ -1,0 +1,177 @@
+"""One stored file, open for reading or being written."""
+
+import os
+from collections.abc import Callable, Iterator
+from typing import Self
+
+from ..errors import IntegrityError
+from ..format.header import HEADER_SIZE, Attributes, Header
+from ..format.offsets import plain_size_of
+from ..identity.keys import Secret
+from ..stores.backend import Buffer, Sink, Source
+from .blame import Blame
+from .body import BLOCK_SIZE, BodyReader, BodyWriter
+
+_COMMIT_ATTEMPTS = 5
+
+
+class StoredFile(Secret):
+    """A file whose header is authentic."""
+
+    def __init__(self, name: str, source: Source, header: Header, slot: int, remote: bool) -> None:
+        self.name = name
+        self.source = source
+        self.header = header
+        self.slot = slot
+        self.remote = remote
+        self.attributes = header.slots[slot][1]
+        self.mtime_ns = self.attributes.mtime_ns or source.mtime_ns
+        self.size = plain_size_of(source.size)
+        """Only a claim until `verify_end`, or a read that reaches the end."""
+        self.blame = Blame(name)
+        self._body: BodyReader | None = None
+
+    @property
+    def body(self) -> BodyReader:
+        if self._body is None:
+            with self.blame:
+                self._body = BodyReader(self.source, self.header.file_key, self.remote)
+        return self._body
+
+    def verify_end(self) -> None:
+        with self.blame:
+            self.body.verify_end()
+
+    def read(self, start: int, end: int) -> bytes:
+        with self.blame:
+            return self.body.read(start, end)
+
+    def read_small(self, limit: int) -> bytes:
+        """Read the whole of something that its kind keeps small, such as a symlink."""
+        with self.blame:
+            if self.size > limit:
+                raise IntegrityError("it is too long for its kind")
+        return self.read(0, self.size)
+
+    def blocks(self) -> Iterator[Buffer]:
+        """Yield the content in pieces, whose memory is soon used again."""
+        with self.blame:
+            yield from self.body.blocks()
+
+    def stored_body(self) -> Iterator[Buffer]:
+        """Yield all that follows the header as it is stored, encrypted and not yet verified."""
+        source = self.source
+        yield source.head[HEADER_SIZE:]
+        if len(source.head) < source.size:
+            with self.blame:
+                yield from source.stream(len(source.head), source.size, BLOCK_SIZE)
+
+    def close(self) -> None:
+        self.source.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Staged(Secret):
+    """Stored bytes on their way to a path. Leaving a `with` block drops them unless committed."""
+
+    def __init__(self, name: str, sink: Sink, make_parents: Callable[[], None]) -> None:
+        self.name = name
+        self.sink = sink
+        self.blame = Blame(name)
+        self._make_parents = make_parents
+        self._pid = os.getpid()
+
+    def commit(
+        self,
+        *,
+        exclusive: bool = False,
+        unchanged: Source | None = None,
+        durable: bool = False,
+        mtime_ns: int | None = None,
+    ) -> None:
+        """As `Sink.commit`, making the folders that are missing."""
+        with self.blame:
+            for attempts_left in reversed(range(_COMMIT_ATTEMPTS)):
+                try:
+                    return self.sink.commit(
+                        exclusive=exclusive, unchanged=unchanged, durable=durable, mtime_ns=mtime_ns
+                    )
+                except FileNotFoundError:
+                    if not attempts_left:
+                        raise
+                self._make_parents()
+        return None
+
+    def abort(self) -> None:
+        if os.getpid() == self._pid:  # after a fork, the file is still the parent's
+            self.sink.abort()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.abort()
+
+
+class NewFile(Secret):
+    """Plaintext being encrypted under a new file key. Used like `Staged`."""
+
+    def __init__(
+        self, staged: Staged, header: bytes, file_key: bytes, mtime_ns: int | None
+    ) -> None:
+        self.name = staged.name
+        self._staged = staged
+        self._mtime_ns = mtime_ns
+        self._body: BodyWriter | None = BodyWriter(staged.sink, header, file_key)
+
+    def write(self, plain: Buffer) -> None:
+        assert self._body is not None
+        with self._staged.blame:
+            self._body.write(plain)
+
+    def finish(self) -> None:
+        """Write the last chunk and let go of the store, without making the file visible."""
+        if self._body:
+            with self._staged.blame:
+                self._body.finish()
+                self._body = None
+                self._staged.sink.close()
+
+    def read_back(self) -> Source:
+        """Finish, and open the stored bytes without making them visible. Local disk only."""
+        from ..stores.local import LocalSink
+
+        self.finish()
+        assert isinstance(self._staged.sink, LocalSink)
+        with self._staged.blame:
+            return self._staged.sink.read_back()
+
+    def commit(
+        self, *, exclusive: bool = False, unchanged: Source | None = None, durable: bool = False
+    ) -> None:
+        self.finish()
+        self._staged.commit(
+            exclusive=exclusive, unchanged=unchanged, durable=durable, mtime_ns=self._mtime_ns
+        )
+
+    def abort(self) -> None:
+        if self._body:
+            self._body.abandon()
+        self._staged.abort()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.abort()
+
+
+def keeping_time(attributes: Attributes, mtime_ns: int | None, store_can: bool) -> Attributes:
+    """Put a modification time in the header if the store cannot keep it."""
+    in_header = 0 if mtime_ns is None or store_can else mtime_ns or 1
+    return attributes._replace(mtime_ns=in_header)

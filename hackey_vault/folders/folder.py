@@ -1,0 +1,261 @@
+"""One class's folder: its files and subfolders, by plain path."""
+
+import errno
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+from ..errors import IntegrityError
+from ..format.header import Attributes, Header, Kind, UnknownEpoch
+from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
+from ..identity.keys import Secret
+from ..keys.unlock import ClassKeys
+from ..stores.backend import VERSION_SIZE, Backend, Buffer, Source
+from .blame import Blame, failure
+from .body import encrypt_whole
+from .content import NewFile, Staged, StoredFile, keeping_time
+from .listing import Node, Role, scan
+
+CLASSES_DIR = "classes"
+FOLDER_MODE = 0o755
+_REMEMBERED_KEYS = 4096
+
+
+def class_key(class_id: bytes) -> str:
+    return f"{CLASSES_DIR}/{class_id.hex()}"
+
+
+class ClassFolder(Secret):
+    def __init__(
+        self, backend: Backend, name: str, keys: ClassKeys, newest_keys: Callable[[], ClassKeys]
+    ) -> None:
+        self.backend = backend
+        self.name = name
+        self.keys = keys
+        self._newest_keys = newest_keys
+        self._names = Names(keys.name_key)
+        self._root = class_key(keys.record.id)
+        self._known: dict[Path, str] = {(): self._root}
+
+    def plain(self, path: Path) -> str:
+        """The path as the user writes it. A marker goes by the name of its folder."""
+        return "/".join((self.name, *path)).partition("/\0")[0]
+
+    def key(self, path: Path) -> str:
+        known = self._known
+        if key := known.get(path):
+            return key
+        if (parent := known.get(path[:-1])) is None:
+            parent = "/".join([self._root, *map(self._names.encrypt, path[:-1])])
+        key = f"{parent}/{self._names.encrypt(path[-1])}"
+        if len(key) > self.backend.max_key_size:
+            reason = (
+                f"Encrypted, the path is {len(key):,} bytes, and the store takes "
+                f"{self.backend.max_key_size:,}; use fewer levels or shorter names"
+            )
+            raise failure(errno.ENAMETOOLONG, self.plain(path), reason)
+        if len(known) >= _REMEMBERED_KEYS:
+            known = self._known = {(): self._root}
+        known[path[:-1]], known[path] = parent, key
+        return key
+
+    def stat(self, path: Path) -> Node:
+        key = self.key(path)
+        if not path:
+            return Node(Role.FOLDER, path, key)
+        with Blame(self.plain(path)):
+            item = self.backend.stat(key)
+        return Node(Role.FOLDER if item.is_dir else Role.FILE, path, key, item.size, item.mtime_ns)
+
+    def find(self, path: Path) -> Node | None:
+        try:
+            return self.stat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def scan(self, path: Path, *, deep: bool = False) -> Iterator[Node]:
+        with Blame(self.plain(path)):
+            try:
+                yield from scan(self.backend, self._names, self.key(path), path, deep)
+            except FileNotFoundError:
+                if path:  # a class has no directory until its first file
+                    raise
+
+    def scan_copy(self, key: str) -> Iterator[Node]:
+        """Yield all that is in a sync tool's copy of the class's whole directory."""
+        with Blame(self.name):
+            yield from scan(self.backend, self._names, key, (), True, Role.CONFLICT)
+
+    def holds_files(self) -> bool:
+        return any(node.role is Role.FILE or node.is_unplaced for node in self.scan((), deep=True))
+
+    def open(self, path: Path, prefetch: int = VERSION_SIZE, key: str | None = None) -> StoredFile:
+        """Open the file that is bound to `path`, stored where it belongs or at `key`."""
+        name = self.plain(path)
+        if not path:
+            raise failure(errno.EISDIR, name)
+        key = key or self.key(path)
+        with Blame(name):
+            try:
+                return self._open(name, path, key, prefetch)
+            except IntegrityError:
+                # It may have been renamed in place between our opening it and reading its header.
+                return self._open(name, path, key, prefetch)
+
+    def _open(self, name: str, path: Path, key: str, prefetch: int) -> StoredFile:
+        source = self.backend.open(key, prefetch)
+        try:
+            header = self.header_of(source)
+            return StoredFile(name, source, header, header.slot_of(path), self.backend.remote)
+        except BaseException:
+            source.close()
+            raise
+
+    def open_stored(self, node: Node, prefetch: int = VERSION_SIZE) -> StoredFile:
+        """Open a file of this class, whichever path it is bound to. Errors name no path."""
+        source = self.backend.open(node.key, prefetch)
+        try:
+            header = self.header_of(source)
+            slot = header.slot_of(node.path) if header.binds(node.path) else min(header.slots)
+            return StoredFile(self.plain(node.path), source, header, slot, self.backend.remote)
+        except BaseException:
+            source.close()
+            raise
+
+    def header_of(self, source: Source) -> Header:
+        """Authenticate a header as this class's, whichever path it is bound to."""
+        try:
+            return Header.open(self.keys, source.head)
+        except UnknownEpoch:
+            return Header.open(self._newest_keys(), source.head)
+
+    def stage(self, path: Path) -> Staged:
+        name = self.plain(path)
+        if not path:
+            raise failure(errno.EISDIR, name)
+        with Blame(name):
+            sink = self.backend.create(self.key(path))
+        return Staged(name, sink, lambda: self.make_parents(path))
+
+    def _new_header(
+        self, path: Path, attributes: Attributes, mtime_ns: int | None
+    ) -> tuple[bytes, bytes]:
+        """Return a sealed header, and the fresh file key in it."""
+        header = Header.new(self.keys)
+        sealed = header.seal(path, keeping_time(attributes, mtime_ns, self.backend.can_set_mtime))
+        return sealed, header.file_key
+
+    def create(self, path: Path, attributes: Attributes, mtime_ns: int | None = None) -> NewFile:
+        sealed, file_key = self._new_header(path, attributes, mtime_ns)
+        return NewFile(self.stage(path), sealed, file_key, mtime_ns)
+
+    def write(
+        self,
+        path: Path,
+        attributes: Attributes,
+        plain: Buffer,
+        *,
+        mtime_ns: int | None = None,
+        exclusive: bool = False,
+        durable: bool = False,
+    ) -> None:
+        """`create` and commit in one step, for content that is small."""
+        sealed, file_key = self._new_header(path, attributes, mtime_ns)
+        with self.stage(path) as staged:
+            with staged.blame:
+                staged.sink.write(sealed + encrypt_whole(file_key, plain))
+            staged.commit(exclusive=exclusive, durable=durable, mtime_ns=mtime_ns)
+
+    def make_folder(self, path: Path, mode: int = FOLDER_MODE, *, exist_ok: bool = False) -> None:
+        """Make a folder, and any above it that are missing."""
+        existing = self.find(path)
+        if existing is None:
+            self.key((*path, FOLDER_MARKER))  # refuse a path too long for its marker
+            try:
+                self._make_directory(path)
+            except FileExistsError:
+                existing = self.stat(path)
+            else:
+                return self.mark_folder(path, mode)
+        if not (exist_ok and existing.role is Role.FOLDER):
+            raise failure(errno.EEXIST, self.plain(path))
+        return None
+
+    def mark_folder(self, path: Path, mode: int, mtime_ns: int | None = None) -> None:
+        """The marker holds the folder's mode, and keeps it in being on stores like S3."""
+        self.write((*path, FOLDER_MARKER), Attributes(Kind.FOLDER, mode), b"", mtime_ns=mtime_ns)
+
+    def _make_directory(self, path: Path) -> None:
+        with Blame(self.plain(path)):
+            try:
+                self.backend.make_dir(self.key(path))
+            except FileNotFoundError:
+                self.make_parents(path)
+                self.backend.make_dir(self.key(path))
+
+    def make_parents(self, path: Path) -> None:
+        if not self.backend.has_directories:
+            return
+        if len(path) > 1:
+            self.make_folder(path[:-1], exist_ok=True)
+        else:
+            self.backend.make_dirs(self._root)
+        if stem := self._stem(path):
+            with suppress(FileExistsError):
+                self.backend.make_dir(stem)
+
+    def _stem(self, path: Path) -> str | None:
+        parent = self.key(path).rpartition("/")[0]
+        return parent if path and parent.endswith("-") else None
+
+    def tidy(self, path: Path) -> None:
+        """Remove the stem that a long name left when it went away."""
+        if self.backend.has_directories and (stem := self._stem(path)):
+            with suppress(OSError):
+                self.backend.remove_dir(stem)
+
+    def remove_file(self, path: Path, unchanged: Source | None = None) -> None:
+        if not path:
+            raise failure(errno.EISDIR, self.name)
+        with Blame(self.plain(path)):
+            self.backend.delete(self.key(path), unchanged)
+        self.tidy(path)
+
+    def remove_folder(self, path: Path) -> None:
+        """Remove a folder in which no listing shows anything."""
+        if any(node.is_visible for node in self.scan(path)):
+            raise failure(errno.ENOTEMPTY, self.plain(path))
+        self.remove_tree(path, files=False)
+
+    def remove_tree(self, path: Path, *, files: bool = True) -> None:
+        """Remove a folder with its subfolders and, if `files`, the files in them."""
+        nodes = list(self.scan(path, deep=True))
+        if not files and any(node.role is Role.FILE for node in nodes):
+            raise failure(errno.ENOTEMPTY, self.plain(path))
+        self.refuse_unplaced(nodes)
+        with Blame(self.plain(path)):
+            self.backend.delete_many([n.key for n in nodes if n.role in (Role.FILE, Role.JUNK)])
+            markers = {node.path: node.key for node in nodes if node.role is Role.MARKER}
+            # Its own markers go last: until then, an interrupted job can be seen and rerun.
+            own = [markers.pop((*path, name), None) for name in (FOLDER_MARKER, MOVE_MARKER)]
+            self.backend.delete_many(list(markers.values()))
+            self._remove_directories([node.key for node in reversed(nodes) if node.is_directory])
+            for key in filter(None, own):
+                self.backend.delete_many([key])
+            self._remove_directories([self.key(path)])
+        self.tidy(path)
+
+    def _remove_directories(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            with suppress(FileNotFoundError):
+                self.backend.remove_dir(key)
+
+    def refuse_unplaced(self, nodes: Sequence[Node]) -> None:
+        """Stop before a folder is removed or renamed around what may be someone's only copy."""
+        for node in nodes:
+            if node.is_unplaced:
+                raise self.unplaced_error(node)
+
+    def unplaced_error(self, node: Node) -> OSError:
+        what = "Has a conflict copy" if node.role is Role.CONFLICT else "Holds a stray file"
+        reason = f"{what}, stored as {node.key}; run `hackey check --repair`"
+        return failure(errno.ENOTEMPTY, self.plain(node.path), reason)

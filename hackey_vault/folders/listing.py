@@ -1,0 +1,116 @@
+"""Making sense of a stored directory, including what the vault did not put there."""
+
+import re
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from typing import NamedTuple
+
+from ..format.names import FOLDER_MARKER, MOVE_MARKER, STEM, Names, Path
+from ..format.offsets import EMPTY_FILE_SIZE, plain_size_of
+from ..stores.backend import Backend, Item
+
+_JUNK = re.compile(r"(?i)\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.AppleDouble|@eaDir")
+
+
+class Role(Enum):
+    FILE = auto()
+    FOLDER = auto()
+    MARKER = auto()
+    """A folder's marker, or the note of a move in progress."""
+    SCAFFOLD = auto()
+    """A directory that is no folder: the stem of a long name, or not the vault's at all."""
+    JUNK = auto()
+    """A file that holds nothing of value, and goes when its folder does."""
+    CONFLICT = auto()
+    """A sync tool's copy of the file at `path`."""
+    STRAY = auto()
+    """Any other file. `path` is the folder it was found under."""
+
+
+class Node(NamedTuple):
+    role: Role
+    path: Path
+    key: str
+    stored_size: int = 0
+    mtime_ns: int = 0
+
+    @property
+    def size(self) -> int:
+        return plain_size_of(self.stored_size)
+
+    @property
+    def is_visible(self) -> bool:
+        return self.role is Role.FILE or self.role is Role.FOLDER
+
+    @property
+    def is_directory(self) -> bool:
+        return self.role is Role.FOLDER or self.role is Role.SCAFFOLD
+
+    @property
+    def is_unplaced(self) -> bool:
+        """Whether it may be someone's only copy of something, though no listing shows it."""
+        return self.role is Role.CONFLICT or self.role is Role.STRAY
+
+
+def is_litter(key: str) -> bool:
+    """Whether it is, or lies in, something that a desktop or file server leaves for itself."""
+    return any(map(_JUNK.fullmatch, key.split("/")))
+
+
+def is_junk(item: Item) -> bool:
+    return not (item.is_dir or item.size) or is_litter(item.name)
+
+
+def scan(
+    backend: Backend, names: Names, key: str, path: Path, deep: bool, role: Role = Role.FILE
+) -> Iterator[Node]:
+    """Yield what is in a folder, or with `deep` all below it, directories before their entries.
+
+    `role` is `CONFLICT` if `key` is a sync tool's copy of the folder.
+    """
+    # For each directory: its path, the most that a file in it can be, and its stem if it is one.
+    directories = {"": (path, role, "")}
+    for item in backend.walk(key) if deep else _entries(backend, key):
+        parent, _, stored = item.name.rpartition("/")
+        above, ceiling, stem = directories[parent]
+        if item.is_dir and not stem and (start := STEM.match(stored)):
+            if start[0] != stored and ceiling is Role.FILE:
+                ceiling = Role.CONFLICT
+            directories[item.name] = above, ceiling, start[0] + "/"
+            yield Node(Role.SCAFFOLD, above, f"{key}/{item.name}")
+            continue
+        role, found = _classify(names, item, stem, stored, above, ceiling)
+        if item.is_dir:
+            directories[item.name] = found, role, ""
+            role = Role.FOLDER if role is Role.FILE else Role.SCAFFOLD
+        yield Node(role, found, f"{key}/{item.name}", item.size, item.mtime_ns)
+
+
+def _entries(backend: Backend, key: str) -> Iterable[Item]:
+    for item in backend.list(key):
+        yield item
+        if item.is_dir and STEM.match(item.name):
+            try:
+                inside = backend.list(f"{key}/{item.name}")
+            except FileNotFoundError:
+                continue
+            yield from (rest._replace(name=f"{item.name}/{rest.name}") for rest in inside)
+
+
+def _classify(
+    names: Names, item: Item, stem: str, stored: str, above: Path, ceiling: Role
+) -> tuple[Role, Path]:
+    readable = ceiling is Role.FILE or ceiling is Role.CONFLICT
+    name = names.decrypt(stem + stored) if readable else None
+    is_marker = name in (FOLDER_MARKER, MOVE_MARKER)
+    if name and not is_marker and (ceiling is Role.FILE or item.is_dir or item.size):
+        return ceiling, (*above, name)
+    if is_junk(item):
+        return Role.JUNK, above
+    if name and ceiling is Role.FILE and not item.is_dir:
+        return Role.MARKER, (*above, name)
+    name = name or (names.decrypt_conflict(stem + stored) if readable else None)
+    if name in (FOLDER_MARKER, MOVE_MARKER):
+        # Its name alone does not make it a marker's copy: it could be "_folder list.txt".
+        return Role.JUNK if item.size == EMPTY_FILE_SIZE else Role.STRAY, above
+    return (Role.CONFLICT, (*above, name)) if name else (Role.STRAY, above)

@@ -1,0 +1,253 @@
+"""Renaming, copying and changing attributes. At every step, each file opens under some name.
+
+Within a class only the header changes. On local disk that happens in place: bind the spare slot
+to the new path and flush, rename, then clear the old slot. Elsewhere the file is copied under
+its new header before the old one is deleted.
+"""
+
+import errno
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+from ..errors import FileChanged, IntegrityError
+from ..format.header import EMPTY_SLOT, SLOT_OFFSETS, Attributes, Kind
+from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path, to_bytes
+from ..threads import concurrently
+from .blame import Blame, failure
+from .content import StoredFile, keeping_time
+from .folder import ClassFolder
+from .listing import Node, Role
+
+if TYPE_CHECKING:
+    from ..stores.local import LocalBackend
+
+WHOLE_FILE_PREFETCH = (1 << 20) + (1 << 12)
+_MOVE_ATTEMPTS = 3
+_NOTE_SIZE = 1 << 16
+
+
+class Place(NamedTuple):
+    folder: ClassFolder
+    path: Path
+
+    def __str__(self) -> str:
+        return self.folder.plain(self.path)
+
+    def child(self, *names: str) -> "Place":
+        return Place(self.folder, (*self.path, *names))
+
+
+def copy_content(
+    file: StoredFile, target: Place, *, keep_time: bool, durable: bool, in_place: bool = False
+) -> None:
+    """Encrypt a file again under a new file key. `in_place` replaces it, if it is unchanged."""
+    mtime_ns = file.mtime_ns if keep_time else None
+    with target.folder.create(target.path, file.attributes, mtime_ns) as new:
+        for block in file.blocks():
+            new.write(block)
+        new.commit(durable=durable, unchanged=file.source if in_place else None)
+
+
+def copy_rebound(
+    file: StoredFile,
+    target: Place,
+    attributes: Attributes,
+    mtime_ns: int,
+    *,
+    exclusive: bool = False,
+    in_place: bool = False,
+) -> None:
+    """Copy a file within its class as it is stored, under a header for `target`."""
+    source, backend = file.source, target.folder.backend
+    header = file.header.seal(
+        target.path, keeping_time(attributes, mtime_ns, backend.can_set_mtime)
+    )
+    with target.folder.stage(target.path) as staged, staged.blame:
+        staged.sink.write(header)
+        for stored in file.stored_body():
+            staged.sink.write(stored)
+        unchanged = source if in_place else None
+        staged.commit(exclusive=exclusive, unchanged=unchanged, durable=True, mtime_ns=mtime_ns)
+
+
+def move(source: Place, target: Place) -> None:
+    """Rename a file or folder as POSIX does: over a file, or over an empty folder."""
+    moved, existing = source.folder.stat(source.path), target.folder.find(target.path)
+    if str(source) == str(target):
+        return
+    if moved.role is Role.FILE:
+        if existing and existing.role is Role.FOLDER:
+            raise failure(errno.EISDIR, str(target))
+        _move_file(source, target)
+        return
+    if str(target).startswith(f"{source}/"):
+        raise failure(errno.EINVAL, str(source), "Cannot move a folder into itself")
+    if existing and existing.role is Role.FILE:
+        raise failure(errno.ENOTDIR, str(target))
+    resuming = existing is not None and is_resumed(source, str(target))
+    if existing and not resuming and any(n.is_visible for n in target.folder.scan(target.path)):
+        raise failure(errno.ENOTEMPTY, str(target))
+    if resuming or not _rename_folder_in_place(source, target, replace=existing is not None):
+        _move_each_file(source, target)
+
+
+def unfinished_move(source: Place) -> str | None:
+    """Where a folder was being moved to, file by file, when that was interrupted."""
+    try:
+        with source.folder.open((*source.path, MOVE_MARKER), WHOLE_FILE_PREFETCH) as note:
+            return note.read_small(_NOTE_SIZE).decode("utf-8", "surrogateescape")
+    except (FileNotFoundError, NotADirectoryError, IntegrityError):
+        return None
+
+
+def is_resumed(source: Place, target: str) -> bool:
+    """Whether moving a folder to this path would carry on a move that was interrupted."""
+    if (noted := unfinished_move(source)) is not None:
+        return noted == target
+    # A move's last steps remove its note and then the directory, by then bare of even a marker.
+    folder, path = source
+    is_marked = folder.find((*path, FOLDER_MARKER)) is not None
+    return bool(path) and not is_marked and not any(folder.scan(path))
+
+
+def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None:
+    folder, path = place
+    backend = folder.backend
+    if disk := _disk(folder):
+        with Blame(str(place)), disk.lock, folder.open(path) as file:
+            key = folder.key(path)
+            attributes = _changed(file.attributes, mode)
+            if mtime_ns is not None:
+                attributes = attributes._replace(mtime_ns=0)
+            if disk.can_patch(key):
+                if attributes != file.attributes:
+                    spare = 1 - file.slot
+                    disk.patch(
+                        key, SLOT_OFFSETS[spare], file.header.seal_slot(spare, path, attributes)
+                    )
+                    disk.patch(key, SLOT_OFFSETS[file.slot], EMPTY_SLOT)
+                if mtime_ns is not None:
+                    backend.set_mtime(key, mtime_ns)
+                return
+    with folder.open(path, WHOLE_FILE_PREFETCH) as file:
+        mtime_ns = file.mtime_ns if mtime_ns is None else mtime_ns
+        copy_rebound(file, place, _changed(file.attributes, mode), mtime_ns, in_place=True)
+
+
+def drop_other_binding(place: Place) -> None:
+    """Finish an interrupted rename: keep only the binding to the path where the file is."""
+    folder, path = place
+    if disk := _disk(folder):
+        with Blame(str(place)), disk.lock, folder.open(path) as file:
+            if disk.can_patch(folder.key(path)):
+                disk.flush_directories(folder.key(path))
+                disk.patch(folder.key(path), SLOT_OFFSETS[1 - file.slot], EMPTY_SLOT)
+                return
+    with folder.open(path, WHOLE_FILE_PREFETCH) as file:
+        copy_rebound(file, place, file.attributes, file.mtime_ns, in_place=True)
+
+
+def _changed(attributes: Attributes, mode: int | None) -> Attributes:
+    return attributes if mode is None else attributes._replace(mode=mode)
+
+
+def _disk(folder: ClassFolder, other: ClassFolder | None = None) -> "LocalBackend | None":
+    """The back end, if it can rename in place between these classes."""
+    if other is not None and other.keys.context != folder.keys.context:
+        return None
+    return folder.backend.in_place()
+
+
+def _move_file(source: Place, target: Place) -> None:
+    if disk := _disk(source.folder, target.folder):
+        with Blame(str(source)), disk.lock:
+            if disk.can_patch(source.folder.key(source.path)):
+                _rename_in_place(disk, source, target, [()])
+                return
+    for _ in range(_MOVE_ATTEMPTS - 1):
+        with suppress(FileChanged):  # as by `reencrypt`; the newer version must go instead
+            _copy_then_remove(source, target)
+            return
+    _copy_then_remove(source, target)
+
+
+def _copy_then_remove(source: Place, target: Place) -> None:
+    with source.folder.open(source.path, WHOLE_FILE_PREFETCH) as file:
+        if source.folder.keys.context == target.folder.keys.context:
+            copy_rebound(file, target, file.attributes, file.mtime_ns)
+        else:  # the readers of the old class may know the file key
+            copy_content(file, target, keep_time=True, durable=True)
+        source.folder.remove_file(source.path, unchanged=file.source)
+
+
+def _rename_folder_in_place(source: Place, target: Place, replace: bool) -> bool:
+    disk = _disk(source.folder, target.folder)
+    if not (disk and source.path and target.path):
+        return False
+    with Blame(str(source)), disk.lock:
+        files = [node for node in _contents(source, target) if not node.is_directory]
+        is_noted = any(node.path == (*source.path, MOVE_MARKER) for node in files)
+        if is_noted or not all(disk.can_patch(node.key) for node in files):
+            return False
+        if replace:
+            target.folder.remove_folder(target.path)
+        _rename_in_place(disk, source, target, [node.path[len(source.path) :] for node in files])
+    return True
+
+
+def _rename_in_place(
+    disk: "LocalBackend", source: Place, target: Place, inside: Sequence[Path]
+) -> None:
+    """Rename a file or folder, re-binding the files at these paths inside it."""
+    folder = source.folder
+    bindings = []
+    for rest in inside:  # every header must open before any is touched
+        old, new = source.path + rest, target.path + rest
+        with folder.open(old) as file:
+            sealed = file.header.seal_slot(1 - file.slot, new, file.attributes)
+            bindings.append((folder.key(old), folder.key(new), file.slot, sealed))
+    with Blame(str(target)):
+        folder.make_parents(target.path)
+    for old_key, _, slot, sealed in bindings:
+        disk.patch(old_key, SLOT_OFFSETS[1 - slot], sealed, flush=True)
+    with Blame(str(target)):
+        disk.rename(folder.key(source.path), folder.key(target.path))
+        for _, new_key, slot, _ in bindings:
+            disk.patch(new_key, SLOT_OFFSETS[slot], EMPTY_SLOT)
+    folder.tidy(source.path)
+
+
+def _contents(source: Place, target: Place) -> list[Node]:
+    """What a folder's move takes along, once it is certain that all of it can go."""
+    nodes = list(source.folder.scan(source.path, deep=True))
+    source.folder.refuse_unplaced(nodes)
+    nodes = [node for node in nodes if node.is_visible or node.role is Role.MARKER]
+    for node in nodes:
+        target.folder.key(target.path + node.path[len(source.path) :])
+    return nodes
+
+
+def _move_each_file(source: Place, target: Place) -> None:
+    """Move a folder file by file. A note in it says where to, so that a rerun can finish."""
+    nodes = _contents(source, target)
+    with source.folder.create((*source.path, MOVE_MARKER), Attributes(Kind.MOVE)) as note:
+        note.write(to_bytes(str(target)))
+        note.commit(durable=True)
+
+    def carry(node: Node) -> None:
+        new = target.child(*node.path[len(source.path) :])
+        if node.role is Role.FILE:
+            _move_file(Place(source.folder, node.path), new)
+        elif node.role is Role.FOLDER:
+            new.folder.make_folder(new.path, exist_ok=True)
+        elif node.path[-1] != MOVE_MARKER:
+            with source.folder.open(node.path, WHOLE_FILE_PREFETCH) as marker:
+                copy_content(marker, new, keep_time=True, durable=True)
+
+    target.folder.make_folder(target.path, exist_ok=True)
+    # Folders first: making one writes a default marker, which must not land on a copied one.
+    for batch in ([n for n in nodes if n.is_directory], [n for n in nodes if not n.is_directory]):
+        for _ in concurrently(carry, batch, source.folder.backend.concurrency):
+            pass
+    source.folder.remove_tree(source.path, files=False)

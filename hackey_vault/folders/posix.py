@@ -1,0 +1,94 @@
+"""What a local disk has and fsspec has not: kinds, mode bits, symlinks and settable times."""
+
+import errno
+from typing import Literal, NamedTuple
+
+from .. import limits
+from ..errors import IntegrityError, UsageError
+from ..format.header import Attributes, Kind
+from ..format.names import FOLDER_MARKER, to_bytes
+from . import moves
+from .blame import Blame, failure
+from .content import StoredFile
+from .folder import FOLDER_MODE
+from .listing import Role
+from .moves import Place
+
+SYMLINK = Attributes(Kind.SYMLINK, 0o777)
+_SYMLINK_PREFETCH = 2 * limits.SYMLINK_SIZE
+
+
+class FileStatus(NamedTuple):
+    kind: Literal["file", "directory", "symlink"]
+    size: int
+    mode: int
+    """Permission bits only."""
+    mtime_ns: int
+
+
+def lstat(place: Place) -> FileStatus:
+    folder, path = place
+    try:
+        with folder.open(path) as file:
+            kind = file.attributes.kind
+            status = FileStatus("file", file.size, file.attributes.mode, file.mtime_ns)
+            return status._replace(kind="symlink") if kind is Kind.SYMLINK else status
+    except (IsADirectoryError, FileNotFoundError) as error:
+        if isinstance(error, FileNotFoundError) and folder.backend.has_directories:
+            raise
+    try:
+        with folder.open((*path, FOLDER_MARKER)) as marker:
+            return FileStatus("directory", 0, marker.attributes.mode, marker.mtime_ns)
+    except (FileNotFoundError, IntegrityError):  # a bad marker must not hide the folder's files
+        node = folder.stat(path)
+    if node.role is Role.FILE:  # it appeared just now
+        return lstat(place)
+    return FileStatus("directory", 0, FOLDER_MODE, node.mtime_ns)
+
+
+def set_attributes(place: Place, mode: int | None = None, mtime_ns: int | None = None) -> None:
+    mode = None if mode is None else mode & 0o7777
+    if place.folder.stat(place.path).role is Role.FILE:
+        moves.set_attributes(place, mode, mtime_ns)
+        return
+    try:
+        moves.set_attributes(place.child(FOLDER_MARKER), mode, mtime_ns)
+    except (FileNotFoundError, IntegrityError):
+        place.folder.mark_folder(place.path, FOLDER_MODE if mode is None else mode, mtime_ns)
+
+
+def sync(place: Place) -> None:
+    if disk := place.folder.backend.in_place():
+        with Blame(str(place)):
+            # The final "/" makes the key itself the first thing flushed.
+            disk.flush_directories(f"{place.folder.key(place.path)}/")
+
+
+def symlink_content(target: str) -> bytes:
+    content = to_bytes(target)
+    if not content or b"\0" in content or len(content) > limits.SYMLINK_SIZE:
+        raise UsageError(f"a symlink's target is 1 to {limits.SYMLINK_SIZE} bytes, with no NUL")
+    return content
+
+
+def symlink_target(file: StoredFile) -> str:
+    if file.attributes.kind is not Kind.SYMLINK:
+        raise failure(errno.EINVAL, file.name, "Not a symlink")
+    content = file.read_small(limits.SYMLINK_SIZE)
+    if not content or b"\0" in content:
+        raise IntegrityError(f"{file.name}: it is a symlink with no valid target; remove it")
+    return content.decode("utf-8", "surrogateescape")
+
+
+def readlink(place: Place) -> str:
+    with place.folder.open(place.path, _SYMLINK_PREFETCH) as file:
+        return symlink_target(file)
+
+
+def open_regular(place: Place, prefetch: int) -> StoredFile:
+    """Open a file for its content. Symlinks are kept and given back, but never followed."""
+    file = place.folder.open(place.path, prefetch)
+    if file.attributes.kind is not Kind.FILE:
+        file.close()
+        raise failure(errno.ELOOP, file.name, "Is a symlink, which the vault does not follow")
+    return file

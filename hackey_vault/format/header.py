@@ -1,0 +1,150 @@
+"""The fixed-size header of a stored file.
+
+    magic 4 | epoch 4 | epoch salt 16 | slot 103 | slot 103
+    slot:  nonce 12 | AES-GCM( file key 32 | kind 1 | mode 2 | mtime 8 | SHA-256 of path 32 )
+
+One slot is all zeros, except midway through a rename, when the file is bound to both its old
+and its new path. A slot that is neither zeros nor authentic makes the header invalid.
+"""
+
+import os
+import struct
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple, Self
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from ..errors import IntegrityError, UpgradeNeeded
+from ..identity.keys import Secret
+from ..kdf import sha256
+from ..keys.unlock import ClassKeys
+from .names import Path, to_bytes
+
+MAGIC = b"HKY\x01"
+_PREFIX = struct.Struct(">4sI16s")
+_SLOT_CONTENT = struct.Struct(">32sBHq32s")
+_NONCE_SIZE = 12
+_SLOT_SIZE = _NONCE_SIZE + _SLOT_CONTENT.size + 16
+EMPTY_SLOT = bytes(_SLOT_SIZE)
+SLOT_OFFSETS = (_PREFIX.size, _PREFIX.size + _SLOT_SIZE)
+HEADER_SIZE = _PREFIX.size + 2 * _SLOT_SIZE
+
+
+class Kind(IntEnum):
+    FILE = 1
+    SYMLINK = 2
+    FOLDER = 3
+    MOVE = 4
+
+
+class Attributes(NamedTuple):
+    kind: Kind = Kind.FILE
+    mode: int = 0o644
+    mtime_ns: int = 0
+    """A time that the store could not keep, or 0 if the store's own time is right."""
+
+
+class UnknownEpoch(IntegrityError):
+    """The header is from an epoch that the manifest in hand lacks; a newer one may have it."""
+
+
+class Header(Secret):
+    """A header that was just made, or whose slots are all authentic."""
+
+    def __init__(self, context: bytes, epoch: int, salt: bytes, cipher: AESGCM) -> None:
+        self.epoch = epoch
+        self.epoch_salt = salt
+        self.is_lost = False
+        """Whether the manifest lacks this epoch, so that only the authority opens the file."""
+        self.file_key = b""
+        self.slots: dict[int, tuple[bytes, Attributes]] = {}
+        """For each slot in use, the digest of its path and its attributes."""
+        self._prefix = _PREFIX.pack(MAGIC, epoch, salt)
+        self._associated = self._prefix + context
+        self._cipher = cipher
+
+    @classmethod
+    def new(cls, keys: ClassKeys) -> Self:
+        """A header with a fresh file key, in the current epoch."""
+        cipher = keys.cipher(keys.epoch)
+        assert cipher is not None
+        header = cls(keys.context, keys.epoch, keys.epoch_salt, cipher)
+        header.file_key = os.urandom(32)
+        return header
+
+    @classmethod
+    def open(cls, keys: ClassKeys, unverified: bytes) -> Self:
+        if len(unverified) < HEADER_SIZE or not unverified.startswith(MAGIC):
+            raise IntegrityError("its header is cut short, or it is not a vault's file")
+        _, epoch, salt = _PREFIX.unpack_from(unverified)
+        if cipher := keys.cipher(epoch):
+            header = cls(keys.context, epoch, salt, cipher)
+            if header._open_slots(unverified):
+                return header
+        if cipher := keys.rederived_cipher(epoch, salt):
+            header = cls(keys.context, epoch, salt, cipher)
+            header.is_lost = True
+            if header._open_slots(unverified):
+                return header
+        if epoch > keys.epoch:
+            raise UnknownEpoch(f"it claims epoch {epoch}, but its class is only at {keys.epoch}")
+        raise IntegrityError("its header was altered, or belongs to another class or vault")
+
+    def _open_slots(self, unverified: bytes) -> bool:
+        file_keys = set()
+        for index, start in enumerate(SLOT_OFFSETS):
+            slot = unverified[start : start + _SLOT_SIZE]
+            if slot == EMPTY_SLOT:
+                continue
+            associated = self._associated + bytes([index])
+            try:
+                content = self._cipher.decrypt(slot[:_NONCE_SIZE], slot[_NONCE_SIZE:], associated)
+            except InvalidTag:
+                return False
+            self.file_key, kind, mode, mtime_ns, path_digest = _SLOT_CONTENT.unpack(content)
+            if not Kind.FILE <= kind <= Kind.MOVE:
+                raise UpgradeNeeded(f"a file is of kind {kind}")
+            file_keys.add(self.file_key)
+            self.slots[index] = path_digest, Attributes(Kind(kind), mode & 0o7777, mtime_ns)
+        return len(file_keys) == 1
+
+    def is_current(self, keys: ClassKeys) -> bool:
+        return not self.is_lost and self.epoch >= keys.epoch
+
+    def binds(self, path: Path) -> bool:
+        return digest_of(path) in (path_digest for path_digest, _ in self.slots.values())
+
+    def slot_of(self, path: Path) -> int:
+        """Return the slot that binds the file to `path`."""
+        wanted = digest_of(path)
+        for index, (path_digest, _) in self.slots.items():
+            if path_digest == wanted:
+                return index
+        raise IntegrityError("it was written for another path, and has been moved or swapped")
+
+    def seal_slot(self, index: int, path: Path, attributes: Attributes) -> bytes:
+        """Bind the file key to a path. The epoch stays: it tells who may know that key."""
+        nonce = os.urandom(_NONCE_SIZE)
+        content = _SLOT_CONTENT.pack(self.file_key, *attributes, digest_of(path))
+        return nonce + self._cipher.encrypt(nonce, content, self._associated + bytes([index]))
+
+    def seal(self, path: Path, attributes: Attributes) -> bytes:
+        return self._prefix + self.seal_slot(0, path, attributes) + EMPTY_SLOT
+
+
+def mended(keys: ClassKeys, unverified: bytes) -> Iterator[bytes]:
+    """Yield what a damaged header may have been. Only `Header.open` can tell if one is right."""
+    if len(unverified) < HEADER_SIZE:
+        return
+    _, epoch, salt = _PREFIX.unpack_from(unverified)
+    first, second = (unverified[start : start + _SLOT_SIZE] for start in SLOT_OFFSETS)
+    guesses = [(number, salt) for number in (epoch, *range(keys.epoch, 0, -1))]
+    for guess in (*guesses, (keys.epoch, keys.epoch_salt)):
+        for slots in (first + EMPTY_SLOT, EMPTY_SLOT + second):
+            yield _PREFIX.pack(MAGIC, *guess) + slots
+
+
+def digest_of(path: Path) -> bytes:
+    return sha256(to_bytes("/".join(path)))

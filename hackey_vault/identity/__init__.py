@@ -1,0 +1,1 @@
+"""A person's keys, in the OS keyring or in a file."""

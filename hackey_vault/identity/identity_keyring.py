@@ -1,0 +1,94 @@
+"""Identities in the OS keyring. Importing `keyring` is slow, so import this module late."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import keyring
+from keyring.backend import KeyringBackend
+
+from ..errors import IdentityError, UsageError, suggest
+from .keys import Identity
+from .names import normal_name
+
+_SERVICE = "hackey-vault"
+# A keyring cannot list its entries, so one more entry holds their names. No name starts with ".".
+_INDEX = ".names"
+_USE_A_FILE = (
+    "use an identity file instead: make one with `hackey keygen NAME --file FILE`, "
+    "then pass --key-file FILE or set HACKEY_KEY_FILE"
+)
+
+
+@contextmanager
+def _os_keyring() -> Iterator[KeyringBackend]:
+    try:
+        chosen = keyring.get_keyring()
+        for backend in getattr(chosen, "backends", [chosen]):
+            # keyrings.alt keeps secrets in plain files. The fail and null back ends rank lowest.
+            if backend.priority > 0 and not type(backend).__module__.startswith("keyrings.alt"):
+                yield backend
+                return
+    except (IdentityError, UsageError):
+        raise
+    except Exception as error:  # each back end raises its own kinds
+        raise IdentityError(
+            f"the OS keyring failed ({error}); unlock it, or {_USE_A_FILE}"
+        ) from None
+    raise IdentityError(f"this machine has no OS keyring; {_USE_A_FILE}")
+
+
+def _names(backend: KeyringBackend) -> list[str]:
+    return (backend.get_password(_SERVICE, _INDEX) or "").split()
+
+
+def names() -> list[str]:
+    with _os_keyring() as backend:
+        return _names(backend)
+
+
+def write(name: str, identity: Identity) -> None:
+    name = normal_name(name, "identity")
+    with _os_keyring() as backend:
+        if backend.get_password(_SERVICE, name) is not None:
+            raise IdentityError(
+                f"the keyring already holds an identity named {name!r}, "
+                "and an identity is never overwritten; choose another name"
+            )
+        backend.set_password(_SERVICE, name, identity.secret_text())
+        if backend.get_password(_SERVICE, name) != identity.secret_text():
+            raise IdentityError(f"the OS keyring did not keep the identity; {_USE_A_FILE}")
+        backend.set_password(_SERVICE, _INDEX, " ".join(sorted({*_names(backend), name})))
+
+
+def read(name: str | None) -> Identity:
+    """Read the named identity, or the only one there is."""
+    with _os_keyring() as backend:
+        name = _only_name(backend) if name is None else normal_name(name, "identity")
+        text = backend.get_password(_SERVICE, name)
+        if text is None:
+            raise IdentityError(
+                f"the keyring holds no identity named {name!r}{suggest(name, _names(backend))}; "
+                "`hackey key list` shows those it has"
+            )
+    return Identity.from_secret_text(text)
+
+
+def delete(name: str) -> None:
+    name = normal_name(name, "identity")
+    read(name)
+    with _os_keyring() as backend:
+        backend.delete_password(_SERVICE, name)
+        rest = [other for other in _names(backend) if other != name]
+        backend.set_password(_SERVICE, _INDEX, " ".join(rest))
+
+
+def _only_name(backend: KeyringBackend) -> str:
+    known = _names(backend)
+    if not known:
+        raise IdentityError("the keyring holds no identity; make one with `hackey keygen NAME`")
+    if len(known) > 1:
+        raise UsageError(
+            f"the keyring holds several identities ({', '.join(known)}); "
+            "choose one with --as NAME or HACKEY_IDENTITY"
+        )
+    return known[0]

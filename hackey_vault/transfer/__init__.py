@@ -1,0 +1,1 @@
+"""Putting, getting, copying, moving and removing many files."""

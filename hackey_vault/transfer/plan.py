@@ -1,0 +1,159 @@
+"""From the arguments of put, get, cp, mv, rm or cat to the paths they mean.
+
+It follows fsspec's rules, with one change: a path that exists is itself, even if it holds `*`,
+`?` or `[`.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from glob import has_magic
+from typing import NamedTuple, Protocol
+
+from fsspec.utils import other_paths, stringify_path
+
+from ..errors import UsageError
+from ..vault.paths import AnyPath
+
+Paths = AnyPath | Sequence[AnyPath]
+OnError = Callable[[Exception], None]
+
+
+class Entry(NamedTuple):
+    path: str
+    is_dir: bool = False
+    size: int = 0
+
+
+class Job(NamedTuple):
+    source: str
+    target: str
+    is_dir: bool = False
+    size: int = 0
+    named: bool = True
+    """Whether the caller gave this source, or it was found inside a folder."""
+
+
+class Tree(Protocol):
+    """One side of a transfer."""
+
+    def normal(self, path: AnyPath) -> str: ...
+    def describe(self, path: str) -> Entry: ...
+    def below(self, path: str, maxdepth: int | None) -> Iterable[Entry]: ...
+    def glob(self, pattern: str, maxdepth: int | None) -> Iterable[Entry]: ...
+
+
+def reraise(error: Exception) -> None:
+    raise error
+
+
+def is_many(paths: Paths) -> bool:
+    return isinstance(paths, list | tuple)
+
+
+def listed(paths: Paths) -> list[AnyPath]:
+    return list(paths) if isinstance(paths, list | tuple) else [stringify_path(paths)]
+
+
+def find(tree: Tree, path: str) -> Entry | None:
+    try:
+        return tree.describe(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def is_pattern(tree: Tree, path: str) -> bool:
+    return has_magic(path) and find(tree, path) is None
+
+
+def expand(tree: Tree, paths: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
+    """Sorted by path. Without `recursive`, a plain path is taken for a file, unseen."""
+    if maxdepth is not None and maxdepth < 1:
+        raise ValueError("maxdepth must be at least 1")
+    found: dict[str, Entry] = {}
+    for path in map(tree.normal, listed(paths)):
+        depth = maxdepth
+        if is_pattern(tree, path):
+            tops = list(tree.glob(path, maxdepth))
+            depth = maxdepth and maxdepth - 1
+            if not tops and not is_many(paths):
+                tree.describe(path)  # raises, naming the path
+        else:
+            tops = [tree.describe(path) if recursive else Entry(path)]
+        for top in tops:
+            if top.path not in found:
+                found[top.path] = top
+                if recursive and top.is_dir and depth != 0:
+                    found.update({entry.path: entry for entry in tree.below(top.path, depth)})
+    return sorted(found.values())
+
+
+def plan(
+    tree: Tree, source: Paths, other: Tree, target: Paths, recursive: bool, maxdepth: int | None
+) -> list[Job]:
+    """Pair each source in `tree` with its target in `other`."""
+    if is_many(target):
+        if is_many(source):
+            entries = [Entry(tree.normal(path)) for path in listed(source)]
+        else:
+            entries = expand(tree, source, recursive, maxdepth)
+        if len(entries) != len(targets := listed(target)):
+            raise UsageError(f"{len(entries)} sources cannot go to {len(targets)} targets")
+        return _jobs(entries, map(other.normal, targets), {entry.path for entry in entries})
+
+    entries = expand(tree, source, recursive, maxdepth)
+    named = {tree.normal(path) for path in listed(source)}
+    destination = other.normal(listed(target)[0])
+    if is_many(source):
+        names = [f"{destination}/{entry.path.rpartition('/')[2]}" for entry in entries]
+        return _jobs(entries, names, named)
+
+    (origin,) = named
+    pattern = is_pattern(tree, origin)
+    if not recursive and not pattern:
+        entries = [tree.describe(origin)]
+    if not recursive or maxdepth is not None:
+        entries = [entry for entry in entries if not entry.is_dir]
+    if not entries:
+        return []
+    if pattern:
+        keep_name = len(entries) == 1
+    else:
+        keep_name = not _ends_with_slash(source) and is_folder(other, target)
+    names = other_paths([entry.path for entry in entries], destination, exists=keep_name)
+    return _jobs(entries, names, named)
+
+
+def plan_as_cp(
+    tree: Tree, source: str, other: Tree, target: str, recursive: bool, *, into: bool
+) -> list[Job]:
+    """As cp(1) has it: no patterns, and only a final "/." means a folder's contents."""
+    top = tree.describe(tree.normal(source))
+    if top.is_dir and not recursive:
+        raise UsageError(f"{source} is a folder; add -r to copy it")
+    destination = other.normal(target)
+    existing = find(other, destination)
+    into |= existing.is_dir if existing else _ends_with_slash(target) and not top.is_dir
+    if into and source.rstrip("/").rpartition("/")[2] not in (".", "..", ""):
+        destination = f"{destination.rstrip('/')}/{top.path.rpartition('/')[2]}"
+    inside = sorted(tree.below(top.path, None)) if top.is_dir else []
+    start = len(top.path.rstrip("/")) + bool(top.path)
+    names = [f"{destination.rstrip('/')}/{entry.path[start:]}" for entry in inside]
+    return _jobs([top, *inside], [destination, *names], {top.path})
+
+
+def is_folder(tree: Tree, path: Paths) -> bool:
+    if _ends_with_slash(path):
+        return True
+    entry = find(tree, tree.normal(listed(path)[0]))
+    return entry is not None and entry.is_dir
+
+
+def _ends_with_slash(path: Paths) -> bool:
+    return isinstance(path, str) and path.endswith(("/", os.sep))
+
+
+def _jobs(entries: Iterable[Entry], targets: Iterable[str], named: set[str]) -> list[Job]:
+    return [
+        Job(entry.path, target, entry.is_dir, entry.size, entry.path in named)
+        for entry, target in zip(entries, targets, strict=True)
+    ]

@@ -1,0 +1,140 @@
+"""From the local disk into the vault."""
+
+import errno
+import os
+import stat
+import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+from fsspec.callbacks import Callback
+
+from ..errors import UsageError
+from ..folders import posix
+from ..folders.body import BLOCK_SIZE
+from ..format.header import Attributes, Kind
+from ..vault import paths
+from .batch import run_jobs
+from .plan import Job, OnError
+
+if TYPE_CHECKING:
+    from ..filesystem.spec import HackeyFileSystem
+
+_READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
+# Inside a folder, a symlink is not followed and a FIFO does not block.
+_READ_FOUND = _READ | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+
+
+class Upload:
+    def __init__(
+        self,
+        fs: "HackeyFileSystem",
+        *,
+        exclusive: bool = False,
+        preserve_times: bool = False,
+        durable: bool = False,
+    ) -> None:
+        self._fs = fs
+        self._exclusive = exclusive
+        self._preserve_times = preserve_times
+        self._durable = durable
+        self.done: list[str] = []
+        """The kind of each thing stored: file, folder or symlink."""
+
+    def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
+        _refuse_twins(jobs)
+        run_jobs(self.one, jobs, self._fs._vault.backend.concurrency, callback, on_error)
+
+    def one(self, job: Job, callback: Callback) -> None:
+        if job.is_dir:
+            self._folder(job, os.stat(job.source))
+            return None
+        try:
+            descriptor = os.open(job.source, _READ if job.named else _READ_FOUND)
+        except OSError:
+            status = os.lstat(job.source)
+            if stat.S_ISLNK(status.st_mode) and not job.named:
+                return self._symlink(job, status)
+            if stat.S_ISSOCK(status.st_mode):
+                raise _special(job) from None
+            raise
+        try:
+            status = os.fstat(descriptor)
+            if stat.S_ISDIR(status.st_mode):
+                self._folder(job, status)
+            elif stat.S_ISREG(status.st_mode) or job.named:
+                self._file(job, descriptor, status, callback)
+            else:
+                raise _special(job)
+        finally:
+            os.close(descriptor)
+        return None
+
+    def _folder(self, job: Job, status: os.stat_result) -> None:
+        if paths.split(job.target):
+            folder, path = paths.for_writing(self._fs._vault, job.target)
+            folder.make_folder(path, stat.S_IMODE(status.st_mode), exist_ok=True)
+            self.done.append("folder")
+
+    def _symlink(self, job: Job, status: os.stat_result) -> None:
+        content = posix.symlink_content(os.readlink(job.source))
+        self._fs._write(job.target, posix.SYMLINK, content, **self._options(status))
+        self.done.append("symlink")
+
+    def _file(self, job: Job, descriptor: int, status: os.stat_result, callback: Callback) -> None:
+        callback.set_size(status.st_size)
+        mode = stat.S_IMODE(status.st_mode) if stat.S_ISREG(status.st_mode) else 0o644
+        attributes, options = Attributes(Kind.FILE, mode), self._options(status)
+        # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
+        is_small = status.st_size < BLOCK_SIZE
+        with _reading(job.source):
+            start = os.read(descriptor, status.st_size + 1) if is_small else b""
+            more = os.read(descriptor, 1) if start else b""
+        if is_small and not more:
+            self._fs._write(job.target, attributes, start, **options)
+        else:
+            with self._fs._writer(job.target, attributes, **options) as writer:
+                writer.write(start + more)
+                for block in _blocks(descriptor, job.source):
+                    callback.relative_update(writer.write(block))
+        callback.relative_update(len(start + more))
+        self.done.append("file")
+
+    def _options(self, status: os.stat_result) -> dict[str, Any]:
+        mtime_ns = status.st_mtime_ns if self._preserve_times else None
+        return {"mtime_ns": mtime_ns, "exclusive": self._exclusive, "durable": self._durable}
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    """Name the local file in an error. `Blame` would put it down to the store."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, name) from None
+
+
+def _blocks(descriptor: int, name: str) -> Iterator[memoryview]:
+    buffer = memoryview(bytearray(BLOCK_SIZE))
+    with _reading(name), open(descriptor, "rb", buffering=0, closefd=False) as file:
+        while size := file.readinto(buffer):
+            yield buffer[:size]
+
+
+def _special(job: Job) -> OSError:
+    return OSError(
+        errno.ENOTSUP, "Is a socket, pipe or device, which a vault cannot hold", job.source
+    )
+
+
+def _refuse_twins(jobs: Sequence[Job]) -> None:
+    """NFC and NFD spellings are one name in the vault, so one file would replace the other."""
+    sources: dict[str, str] = {}
+    for job in jobs:
+        target = unicodedata.normalize("NFC", job.target)
+        if sources.setdefault(target, job.source) != job.source:
+            raise UsageError(
+                f"{sources[target]!a} and {job.source!a} would both become {target}, as the vault "
+                "keeps names in Unicode NFC; nothing was copied, so rename one and try again"
+            )

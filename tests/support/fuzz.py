@@ -1,0 +1,100 @@
+"""Coverage-guided fuzzing of the parsers; see docs/development.md. Any other exception is a bug."""
+
+import sys
+from contextlib import nullcontext, suppress
+
+instrumented = nullcontext()
+if __name__ == "__main__":
+    import atheris
+
+    instrumented = atheris.instrument_imports(include=["hackey_vault"])
+
+with instrumented:
+    from hackey_vault import IdentityError, IntegrityError, UpgradeNeeded, UsageError, base32
+    from hackey_vault.format.header import Attributes, Header
+    from hackey_vault.format.names import Names
+    from hackey_vault.identity import keys as identity
+    from hackey_vault.keys.draft import Draft
+    from hackey_vault.keys.history import Entry
+    from hackey_vault.keys.issue import issue
+    from hackey_vault.keys.manifest import Manifest, first_manifest, seal
+    from hackey_vault.keys.rotation import plan_rotation
+    from hackey_vault.keys.unlock import Keychain
+
+AUTHORITY, MEMBER = identity.Identity(bytes(32)), identity.Identity(b"m" * 32)
+
+
+def sample_manifest():
+    entry = Entry(1, 0, "", "command", [], [])
+    manifest = first_manifest(AUTHORITY, bytes(16), entry)
+    for number, (name, under) in enumerate([("a", []), ("b", ["a"])], start=2):
+        draft = Draft(manifest.hierarchy)
+        draft.add_class(name, under)
+        draft.add_member("m", "a", MEMBER.public_key)
+        draft.rotate()
+        new = draft.finish()
+        rotation = plan_rotation(manifest.hierarchy, new, draft.rotated)
+        entry = entry._replace(number=number, events=rotation.events)
+        manifest = issue(AUTHORITY, manifest, new, rotation, entry, {})
+    return manifest
+
+
+MANIFEST = sample_manifest()
+KEYS = Keychain(AUTHORITY, MANIFEST).unlock("b")
+HEADER = Header.new(KEYS).seal(("f",), Attributes())
+NAMES = Names(KEYS.name_key)
+
+
+def patched(valid, data):
+    """Read `data` as edits to a valid input, so that the fuzzer starts deep inside the parser."""
+    result = bytearray(valid)
+    for at in range(0, len(data) - 2, 3):
+        result[int.from_bytes(data[at : at + 2]) % len(result)] = data[at + 2]
+    return bytes(result)
+
+
+def header(data):
+    for stored in (data, patched(HEADER, data)):
+        with suppress(IntegrityError):
+            Header.open(KEYS, stored).slot_of(("f",))
+            assert stored[: len(HEADER)] == HEADER
+
+
+def name(data):
+    sealed = base32.encode(NAMES._cipher.encrypt(data + bytes(-len(data) % 16), None))
+    authentic = sealed if len(sealed) <= 220 else f"{sealed[:220]}-/{sealed[220:]}"
+    for stored in (data.decode(errors="surrogateescape"), authentic):
+        NAMES.decrypt_conflict(stored)
+        if (plain := NAMES.decrypt(stored)) is not None:
+            assert NAMES.encrypt(plain) == stored and "/" not in plain and plain != ".."
+
+
+def manifest(data):
+    """Anyone can sign a manifest, and at first use a client believes them."""
+    with suppress(IntegrityError):
+        Manifest(data)
+    with suppress(IntegrityError, UpgradeNeeded, PermissionError):
+        signed = Manifest(seal(AUTHORITY, patched(MANIFEST.data[104:], data)))
+        for entry in signed.history():
+            list(map(str, entry.events))
+        keychain = Keychain(MEMBER, signed)
+        for class_name in keychain.openable:
+            keychain.unlock(class_name).cipher(1)
+
+
+def key(data):
+    for text in (data, patched(MEMBER.public_key.encode(), data)):
+        text = text.decode(errors="surrogateescape")
+        with suppress(UsageError):
+            assert identity.normal_public_key(text) == MEMBER.public_key
+        with suppress(UsageError):
+            identity.normal_fingerprint(text)
+        with suppress(IdentityError):
+            identity.Identity.from_secret_text(text)
+
+
+TARGETS = {"header": header, "name": name, "manifest": manifest, "key": key}
+
+if __name__ == "__main__":
+    atheris.Setup([sys.argv[0], *sys.argv[2:]], TARGETS[sys.argv[1]])
+    atheris.Fuzz()

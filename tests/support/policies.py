@@ -1,0 +1,70 @@
+"""The story's policy, in a form that tests can edit and save."""
+
+import json
+from pathlib import Path
+
+from hackey_vault.vault.open import NOW, Vault
+from hackey_vault.vault.settings import Settings
+
+
+class PolicyFile:
+    """As in most hand-written policies, [people] comes first."""
+
+    def __init__(self, org, path=None):
+        self.org = org
+        self.path = Path(path or org.home / "policy.toml")
+        self.people = {name: org.key(name) for name in ("alice", "bob", "carol", "dave")}
+        self.classes = {
+            "board": {"under": [], "members": ["alice"]},
+            "eng": {"under": ["board"], "members": ["bob"]},
+            "finance": {"under": ["board"], "members": ["carol"]},
+            "audit": {"under": ["eng", "finance"], "members": ["dave"]},
+        }
+
+    def add(self, person, name, until=None):
+        self.people.setdefault(person, self.org.key(person))
+        self.classes[name]["members"].append((person, until) if until else person)
+        return self
+
+    def remove(self, *people):
+        for person in people:
+            del self.people[person]
+        for fields in self.classes.values():
+            fields["members"] = [each for each in fields["members"] if each not in people]
+        return self
+
+    def text(self):
+        lines = ["[people]", *(f'{name} = "{key}"' for name, key in self.people.items())]
+        for name, fields in self.classes.items():
+            lines += [f"[classes.{name}]", *(f"{key} = {_toml(v)}" for key, v in fields.items())]
+        return "\n".join(lines) + "\n"
+
+    def save(self, path=None):
+        return write(path or self.path, self.text())
+
+
+def _toml(value):
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
+    if isinstance(value, tuple):
+        return f'{{ person = "{value[0]}", until = {value[1].isoformat()} }}'
+    return json.dumps(value)
+
+
+def write(path, content):
+    """Write a file that only its owner can change, whatever the umask."""
+    path.touch(0o644)
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+def vault_of(org, person="root"):
+    return Vault(Settings.resolve(org.vault, **org.options(person)))
+
+
+def newest(org):
+    return vault_of(org).manifest(NOW)
+
+
+def members(org, name):
+    return sorted(newest(org).hierarchy.members[name])
