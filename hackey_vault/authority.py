@@ -6,7 +6,7 @@ from typing import Any
 from .admin.change import Change
 from .admin.publish import Report, initialise
 from .identity.choice import PathLike
-from .policy import apply_policy
+from .policy.apply import apply_policy
 from .vault.open import Vault
 from .vault.settings import Settings
 

@@ -1,6 +1,7 @@
 """Every derived key, each under its own HKDF label, and the wrap for keys used once."""
 
 import hashlib
+import os
 from enum import Enum
 
 from cryptography.exceptions import InvalidTag
@@ -56,6 +57,10 @@ def unwrap(one_time_key: bytes, wrapped: bytes) -> bytes:
         return AESGCM(one_time_key).decrypt(_ZERO_NONCE, wrapped, None)
     except InvalidTag:
         raise IntegrityError("a wrapped key does not open") from None
+
+
+def random_bytes(size: int) -> bytes:
+    return os.urandom(size)
 
 
 def sha256(data: bytes | memoryview) -> bytes:

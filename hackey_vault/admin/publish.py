@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
 from ..errors import AccessDenied, UsageError, VaultError
+from ..folders.folder import NOW
 from ..keys.draft import Draft
 from ..keys.hierarchy import Hierarchy
 from ..keys.history import Access, Entry, Event, some
@@ -17,7 +18,7 @@ from ..keys.manifest import Manifest, first_manifest
 from ..keys.rotation import Rotation, plan_rotation
 from ..stores.connect import connect
 from ..vault import manifests
-from ..vault.open import NOW, Vault
+from ..vault.open import Vault
 
 Edit = Callable[[Draft, Manifest], None]
 _ATTEMPTS = 100

@@ -19,7 +19,7 @@ from ..keys.issue import issue
 from ..keys.manifest import Manifest, first_manifest
 from ..keys.rotation import plan_rotation
 from ..keys.unlock import ClassKeys
-from ..stores.backend import Backend
+from ..stores.backend import Backend, Terms
 from ..upkeep import layout
 from ..vault import manifests
 from ..vault.manifests import SET_ASIDE_DIR, manifest_key
@@ -198,9 +198,9 @@ def _opens(backend: Backend, key: str, keys: ClassKeys) -> bool:
 def _set_aside(backend: Backend, number: int) -> None:
     key, new_key = manifest_key(number), f"{SET_ASIDE_DIR}/{number:012}-{os.urandom(4).hex()}"
     backend.make_dirs(SET_ASIDE_DIR)
-    if disk := backend.in_place():
-        with disk.lock:
-            disk.rename(key, new_key)
+    if backend.traits.rename:
+        with backend.lock:
+            backend.rename(key, new_key)
     elif backend.stat(key).is_dir:
         items = list(backend.walk(key))
         for index, item in enumerate(items):
@@ -218,7 +218,7 @@ def _copy(backend: Backend, key: str, new_key: str) -> None:
         try:
             for start in range(0, source.size, _COPY_SIZE):
                 sink.write(source.read(start, min(start + _COPY_SIZE, source.size)))
-            sink.commit(exclusive=True, durable=True)
+            sink.commit(Terms(exclusive=True, durable=True))
         finally:
             sink.abort()
 

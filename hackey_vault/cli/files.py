@@ -91,7 +91,9 @@ def mv(
         raise UsageError(f"{target} is not a folder; make it with `hackey mkdir` first")
     if len({paths.split(source)[-1:] for source in sources}) < len(sources):
         raise UsageError("two sources would be moved to the same name; move them one at a time")
-    _for_each(sources, lambda old: fs.replace(old, bulk.target_of(fs, paths.normal(old), target)))
+    _for_each(
+        sources, lambda old: fs.replace(old, bulk.target_of(fs._vault, paths.normal(old), target))
+    )
 
 
 @with_settings

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..vault.settings import Settings
+from ..vault.settings import Settings as Settings
 
 if TYPE_CHECKING:
     from ..filesystem import HackeyFileSystem

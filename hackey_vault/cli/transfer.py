@@ -9,8 +9,10 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ..errors import UsageError
 from ..folders.body import BLOCK_SIZE
+from ..stores.backend import Terms
 from ..transfer.download import Download
 from ..transfer.plan import Job, OnError, Tree, is_folder, plan_as_cp
+from ..transfer.saving import Saver
 from ..transfer.trees import LocalTree, VaultTree
 from ..transfer.upload import Upload
 from ..vault import paths
@@ -49,8 +51,8 @@ def put(
                 bar.add_bytes(writer.write(block))
         return
     failures = Failures()
-    jobs = _plan(LocalTree(failures), sources, VaultTree(fs), target, recursive, failures)
-    upload = Upload(fs, preserve_times=preserve, durable=sync)
+    jobs = _plan(LocalTree(failures), sources, VaultTree(fs._vault), target, recursive, failures)
+    upload = Upload(Saver(fs._vault), Terms(durable=sync), preserve_times=preserve)
     with Bar("put", sum(job.size for job in jobs)) as bar:
         upload.run(jobs, bar, failures)
     _finish("Stored", upload.done, recursive, failures)
@@ -79,7 +81,9 @@ def get(
             download.stream(source, sys.stdout.buffer.write, DEFAULT_CALLBACK)
         return
     failures = Failures()
-    jobs = _plan(VaultTree(fs, failures), sources, local, target, recursive, failures)
+    jobs = _plan(
+        VaultTree(fs._vault, on_unplaced=failures), sources, local, target, recursive, failures
+    )
     with Bar("get", sum(job.size for job in jobs)) as bar:
         download.run(jobs, bar, failures)
     _finish("Wrote", download.done, recursive, failures)

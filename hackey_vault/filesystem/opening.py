@@ -2,6 +2,7 @@
 
 import errno
 import io
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from fsspec.compression import compr
@@ -12,6 +13,7 @@ from ..folders import posix
 from ..folders.blame import failure
 from ..folders.moves import WHOLE_FILE_PREFETCH
 from ..format.header import Attributes, Kind
+from ..stores.backend import Terms
 from ..vault import paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
@@ -23,9 +25,7 @@ if TYPE_CHECKING:
 PLAIN_FILE = Attributes()
 
 
-def open_writer(
-    vault: Vault, path: AnyPath, mode: str, permissions: int | None, **options: Any
-) -> Writer:
+def open_writer(vault: Vault, path: AnyPath, mode: str, options: Mapping[str, Any]) -> Writer:
     if mode not in ("wb", "ab", "xb"):
         raise io.UnsupportedOperation(f"mode {mode!r} is not supported; use rb, wb, ab or xb")
     place = paths.for_writing(vault, path)
@@ -36,17 +36,26 @@ def open_writer(
     except FileNotFoundError:
         old = None
     attributes = old.attributes if old else PLAIN_FILE
-    if permissions is not None:
+    if (permissions := options.get("permissions")) is not None:
         attributes = Attributes(Kind.FILE, permissions & 0o7777)
     exclusive = mode != "wb" and not old
-    return Writer(vault, place, attributes, extends=old, exclusive=exclusive, **options)
+    durable, mtime_ns = options.get("durable", False), options.get("mtime_ns")
+    terms = Terms(exclusive, old.source if old else None, durable, mtime_ns)
+    writer = Writer(place, attributes, terms, options.get("autocommit", True))
+    try:
+        for block in old.blocks() if old else ():
+            writer.write(block)
+    except BaseException:
+        writer.discard()
+        raise
+    return writer
 
 
-def is_create(mode: str) -> bool:
-    """Read the `mode` of `pipe_file` and `put_file`."""
+def terms_of(mode: str = "overwrite", durable: bool = False, **_: Any) -> Terms:
+    """Read the options of `pipe_file` and `put_file`."""
     if mode not in ("overwrite", "create"):
         raise UsageError(f"mode {mode!r} is not supported; use 'overwrite' or 'create'")
-    return mode == "create"
+    return Terms(exclusive=mode == "create", durable=durable)
 
 
 def compressing(writer: Writer, compression: str | None) -> io.BufferedIOBase:
@@ -73,9 +82,9 @@ class _Compressing(io.BufferedIOBase):
         self._writer.close()
 
     def __del__(self) -> None:
-        """Leave it to the `Writer`: the base class would close, and so save half a file."""
+        """As for `Writer`."""
 
 
 class TextWriter(io.TextIOWrapper):
     def __del__(self) -> None:
-        """As for `_Compressing`."""
+        """As for `Writer`."""

@@ -6,6 +6,8 @@ import os
 import threading
 from typing import TYPE_CHECKING, Any
 
+from fsspec import AbstractFileSystem
+
 from ..folders.body import BLOCK_SIZE
 from ..folders.content import StoredFile
 from ..folders.posix import FileStatus
@@ -15,8 +17,6 @@ from ..format.offsets import PLAIN_CHUNK, SALT_END
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
 
-    from .spec import HackeyFileSystem
-
 _MOST_AHEAD = 4 << 20
 
 
@@ -25,7 +25,7 @@ class Reader(io.BufferedIOBase):
 
     mode = "rb"
 
-    def __init__(self, fs: "HackeyFileSystem", file: StoredFile) -> None:
+    def __init__(self, fs: AbstractFileSystem, file: StoredFile) -> None:
         self._file = file
         self.fs = fs
         self.path = self.name = file.name
@@ -159,7 +159,7 @@ class Reader(io.BufferedIOBase):
         return _reopen, (self.fs, self.path, self._position)
 
 
-def _reopen(fs: "HackeyFileSystem", path: str, position: int) -> Reader:
+def _reopen(fs: AbstractFileSystem, path: str, position: int) -> Reader:
     reader: Reader = fs.open(path, "rb")
     reader.seek(position)
     return reader

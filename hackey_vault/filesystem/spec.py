@@ -1,38 +1,39 @@
-"""fsspec's interface, method by method. The work is done in the modules beside this one."""
+"""fsspec's interface, method by method. The work is done in the layers below."""
 
 import errno
 import time
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from datetime import UTC, datetime
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
-from ..folders import moves, posix
+from ..folders import posix
 from ..folders.blame import failure
-from ..folders.body import BLOCK_SIZE
-from ..folders.folder import FOLDER_MODE
+from ..folders.folder import FOLDER_MODE, NOW
 from ..folders.posix import FileStatus
-from ..format.header import Attributes
 from ..format.offsets import FIRST_CHUNK, STORED_CHUNK
 from ..identity.names import normal_name
 from ..keys.loans import make_loan
+from ..stores.backend import Terms
 from ..transfer import bulk
 from ..transfer.download import Download
 from ..transfer.plan import Job, Paths, expand, is_many, listed, plan, reraise
+from ..transfer.saving import Saver
 from ..transfer.trees import LocalTree, VaultTree
 from ..transfer.upload import Upload
 from ..vault import listings, paths
 from ..vault.listings import Info
-from ..vault.open import NOW, forget_shared_vaults, shared_vault
+from ..vault.open import forget_shared_vaults, shared_vault
 from ..vault.paths import AnyPath
 from ..vault.settings import Settings
-from .opening import PLAIN_FILE, TextWriter, compressing, is_create, open_writer
+from .opening import PLAIN_FILE, TextWriter, compressing, open_writer, terms_of
 from .options import ResolvesOptions, as_options
 from .reader import Reader
-from .writer import Writer
+from .writer import Writer, byte_view
 
 if TYPE_CHECKING:
     from ..upkeep.findings import Finding
@@ -72,6 +73,12 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def _strip_protocol(cls, path: Any) -> Any:
         return list(map(paths.normal, path)) if isinstance(path, list) else paths.normal(path)
 
+    def _tree(self) -> VaultTree:
+        return VaultTree(self._vault, self.glob)
+
+    def _saver(self) -> Saver:
+        return Saver(self._vault, self.transaction.files.append if self._intrans else None)
+
     @property
     def fsid(self) -> str:
         return self._vault.manifest().vault_id.hex()
@@ -85,22 +92,16 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         infos = listings.ls(self._vault, path)
         return infos if detail else [info["name"] for info in infos]
 
-    def _type(self, path: AnyPath) -> str | None:
-        try:
-            return str(self.info(path)["type"])
-        except (FileNotFoundError, NotADirectoryError):
-            return None
-
     def exists(self, path: AnyPath, **kwargs: Any) -> bool:
-        return self._type(path) is not None
+        return listings.type_of(self._vault, path) is not None
 
     lexists = exists
 
     def isfile(self, path: AnyPath) -> bool:
-        return self._type(path) == "file"
+        return listings.type_of(self._vault, path) == "file"
 
     def isdir(self, path: AnyPath) -> bool:
-        return self._type(path) == "directory"
+        return listings.type_of(self._vault, path) == "directory"
 
     def find(
         self,
@@ -130,7 +131,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def expand_path(
         self, path: Paths, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
     ) -> list[str]:
-        return [entry.path for entry in expand(VaultTree(self), path, recursive, maxdepth)]
+        return [entry.path for entry in expand(self._tree(), path, recursive, maxdepth)]
 
     def modified(self, path: AnyPath) -> datetime:
         return datetime.fromtimestamp(self.lstat(path).mtime_ns / 1e9, UTC)
@@ -158,33 +159,15 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         if mode == "rb":
             place = paths.for_reading(self._vault, path)
             return Reader(self, posix.open_regular(place, FIRST_CHUNK + STORED_CHUNK))
-        options = {
-            key: kwargs[key] for key in ("autocommit", "mtime_ns", "durable") if key in kwargs
-        }
-        return open_writer(self._vault, path, mode, kwargs.get("permissions"), **options)
-
-    def _writer(self, path: AnyPath, attributes: Attributes, **options: Any) -> Writer:
-        place = paths.for_writing(self._vault, path)
-        writer = Writer(self._vault, place, attributes, autocommit=not self._intrans, **options)
-        if self._intrans:
-            self.transaction.files.append(writer)
-        return writer
-
-    def _write(self, path: AnyPath, attributes: Attributes, data: bytes, **options: Any) -> None:
-        if self._intrans or not isinstance(data, bytes) or len(data) > BLOCK_SIZE:
-            with self._writer(path, attributes, **options) as writer:
-                writer.write(data)
-        else:
-            folder, inside = paths.for_writing(self._vault, path)
-            folder.write(inside, attributes, data, **options)
+        return open_writer(self._vault, path, mode, kwargs)
 
     def cat_file(
         self, path: AnyPath, start: int | None = None, end: int | None = None, **kwargs: Any
     ) -> bytes:
-        return bulk.read_range(self._vault, path, start, end)
+        return posix.read_range(paths.for_reading(self._vault, path), start, end)
 
     def cat(self, path: Paths, recursive: bool = False, on_error: str = "raise", **kw: Any) -> Any:
-        return bulk.cat(self, path, recursive, on_error, **kw)
+        return bulk.cat(self._tree(), path, recursive, on_error, partial(self.cat_file, **kw))
 
     def cat_ranges(
         self,
@@ -202,8 +185,8 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         return bulk.each(self._vault, lambda range_: self.cat_file(*range_), ranges, on_error)
 
     def pipe_file(self, path: AnyPath, value: bytes, mode: str = "overwrite", **kw: Any) -> None:
-        options = {"exclusive": is_create(mode), "durable": kw.get("durable", False)}
-        self._write(path, PLAIN_FILE, value, **options)
+        content = value if isinstance(value, bytes) else [byte_view(value)]
+        self._saver().save(path, PLAIN_FILE, content, terms_of(mode, **kw))
 
     def pipe(self, path: AnyPath | Mapping[str, bytes], value: Any = None, **kwargs: Any) -> None:
         items = list(path.items()) if isinstance(path, Mapping) else [(path, value)]
@@ -226,16 +209,15 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        jobs = plan(LocalTree(), lpath, VaultTree(self), rpath, recursive, maxdepth)
-        self._upload(**kwargs).run(jobs, callback, reraise)
+        jobs = plan(LocalTree(), lpath, self._tree(), rpath, recursive, maxdepth)
+        Upload(self._saver(), terms_of(**kwargs)).run(jobs, callback, reraise)
 
     def put_file(
         self, lpath: AnyPath, rpath: AnyPath, callback: Callback = DEFAULT_CALLBACK, **kwargs: Any
     ) -> None:
-        self._upload(**kwargs).one(Job(LocalTree().normal(lpath), paths.normal(rpath)), callback)
-
-    def _upload(self, mode: str = "overwrite", durable: bool = False, **_: Any) -> Upload:
-        return Upload(self, exclusive=is_create(mode), durable=durable)
+        Upload(self._saver(), terms_of(**kwargs)).one(
+            Job(LocalTree().normal(lpath), paths.normal(rpath)), callback
+        )
 
     def get(
         self,
@@ -246,7 +228,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        jobs = plan(VaultTree(self), rpath, LocalTree(), lpath, recursive, maxdepth)
+        jobs = plan(self._tree(), rpath, LocalTree(), lpath, recursive, maxdepth)
         root = None if is_many(lpath) else LocalTree().normal(listed(lpath)[0])
         Download(self._vault, root).run(jobs, callback, reraise)
 
@@ -268,10 +250,11 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         on_error: str | None = None,
         **kwargs: Any,
     ) -> None:
-        bulk.copy(self, path1, path2, recursive, maxdepth, ignore_missing=on_error == "ignore")
+        jobs = plan(self._tree(), path1, self._tree(), path2, recursive, maxdepth)
+        bulk.copy(self._saver(), jobs, ignore_missing=on_error == "ignore")
 
     def cp_file(self, path1: AnyPath, path2: AnyPath, **kwargs: Any) -> None:
-        bulk.copy_one(self, path1, path2)
+        bulk.copy_one(self._saver(), path1, path2)
 
     # Folders, removing and moving.
 
@@ -297,7 +280,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         bulk.remove_one(self._vault, paths.normal(path), False)
 
     def rm(self, path: Paths, recursive: bool = False, maxdepth: int | None = None) -> None:
-        bulk.remove(self, path, recursive, maxdepth)
+        bulk.remove(self._tree(), path, recursive, maxdepth)
 
     def mv(
         self,
@@ -307,13 +290,13 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        bulk.move(self, path1, path2, maxdepth)
+        bulk.move(self._tree(), path1, path2, maxdepth)
 
     # Beyond fsspec.
 
     def replace(self, source: AnyPath, target: AnyPath) -> None:
         """Rename a file or folder to exactly `target`, like `os.replace`."""
-        moves.move(paths.for_removing(self._vault, source), paths.for_writing(self._vault, target))
+        bulk.move_one(self._vault, source, target)
 
     def lstat(self, path: AnyPath) -> FileStatus:
         """Kind, size, mode bits and time. Unlike `info`, it reads and authenticates the header."""
@@ -329,7 +312,9 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
     def symlink(self, target: str, path: AnyPath) -> None:
         """Make `path` a symlink to `target`, like `os.symlink`."""
-        self._write(path, posix.SYMLINK, posix.symlink_content(target), exclusive=True)
+        self._saver().save(
+            path, posix.SYMLINK, posix.symlink_content(target), Terms(exclusive=True)
+        )
 
     def readlink(self, path: AnyPath) -> str:
         return posix.readlink(paths.for_reading(self._vault, path))

@@ -1,70 +1,41 @@
 """The file objects for writing. Nothing appears until a clean close, and then all of it does."""
 
-import errno
 import io
-import os
 import sys
 import threading
-import time
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from opcode import opmap
 from types import FrameType
 from typing import TYPE_CHECKING, NoReturn
 
-from ..folders.blame import failure
+from fsspec import AbstractFileSystem
+
 from ..folders.content import StoredFile
 from ..folders.moves import Place
 from ..format.header import Attributes
-from ..vault.open import FOR_WRITING, Vault
+from ..stores.backend import Terms
 from .reader import Reader
 
 if TYPE_CHECKING:
     from _typeshed import ReadableBuffer
 
-    from .spec import HackeyFileSystem
-
-_RECHECK_AFTER = 0.1
 _CLOSERS_SEARCHED = 12
 
 
 class Writer(io.BufferedIOBase):
     mode = "wb"
-    _settled = True
 
     def __init__(
-        self,
-        vault: Vault,
-        place: Place,
-        attributes: Attributes,
-        *,
-        mtime_ns: int | None = None,
-        exclusive: bool = False,
-        durable: bool = False,
-        autocommit: bool = True,
-        extends: StoredFile | None = None,
+        self, place: Place, attributes: Attributes, terms: Terms, autocommit: bool
     ) -> None:
         self.path = self.name = str(place)
         self.autocommit = autocommit
-        self._vault = vault
         self._place = place
-        self._exclusive = exclusive
-        self._durable = durable
-        self._extends = extends
+        self._replaced = terms.unchanged
         self._lock = threading.RLock()
-        self._opened_at = time.monotonic()
-        self._pid = os.getpid()
         # An exception that was already being handled is none of this file's business.
         self._handling = sys.exception()
         self._position = 0
-        self._failed = False
-        self._new = place.folder.create(place.path, attributes, mtime_ns)
-        self._settled = False
-        if extends:
-            with self._discarding_on_error():
-                for block in extends.blocks():
-                    self.write(block)
+        self._new = place.folder.create(place.path, attributes, terms)
 
     def writable(self) -> bool:
         return True
@@ -73,15 +44,13 @@ class Writer(io.BufferedIOBase):
         return self._position
 
     def write(self, data: "ReadableBuffer") -> int:
-        view = memoryview(data)
-        view = view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
+        view = byte_view(data)
         with self._lock:
             if self.closed:
                 raise ValueError("I/O operation on closed file")
             try:
                 self._new.write(view)
             except BaseException:
-                self._failed = True
                 self.discard()
                 raise
             self._position += len(view)
@@ -96,65 +65,37 @@ class Writer(io.BufferedIOBase):
             elif self.autocommit:
                 self.commit()
             else:
-                with self._discarding_on_error():
-                    self._new.finish()
                 super().close()
+                self._new.finish()
 
     def commit(self) -> None:
         """Make the file appear, and close it."""
         with self._lock:
-            if self._failed:
-                raise failure(errno.EIO, self.name, "Not saved, because writing it failed")
-            if self._settled:
-                return
-            with self._discarding_on_error():
-                if time.monotonic() - self._opened_at > _RECHECK_AFTER:
-                    self._require_same_class()
-                unchanged = self._extends.source if self._extends else None
-                self._new.commit(
-                    exclusive=self._exclusive, unchanged=unchanged, durable=self._durable
-                )
-            self._settle()
+            try:
+                self._new.commit()
+            finally:
+                self.discard()
 
     def discard(self) -> None:
         """Close the file and leave the old content, if any, as it was."""
         with self._lock:
-            if not self._settled:
-                self._new.abort()
-                self._settle()
+            self._new.discard()
+            if self._replaced:
+                self._replaced.close()
+            super().close()
 
-    def withdraw(self, fs: "HackeyFileSystem") -> Reader:
+    def withdraw(self, fs: AbstractFileSystem) -> Reader:
         """Discard the file, but return a reader of what was written. On local disk only."""
         folder, path = self._place
-        if not folder.backend.in_place():
+        if not folder.backend.traits.read_back:
             raise io.UnsupportedOperation("only a local store can give back an unfinished file")
-        with self._lock, self._discarding_on_error():
-            source = self._new.read_back()
-            header = folder.header_of(source)
-            file = StoredFile(self.name, source, header, header.slot_of(path), False)
-            self.discard()
-        return Reader(fs, file)
-
-    def _settle(self) -> None:
-        self._settled = True
-        if self._extends:
-            self._extends.close()
-        super().close()
-
-    @contextmanager
-    def _discarding_on_error(self) -> Iterator[None]:
-        try:
-            yield
-        except BaseException:
-            self._failed = True
-            self.discard()
-            raise
-
-    def _require_same_class(self) -> None:
-        """A file that lands in a class after its removal would be lost without a word."""
-        opened = self._place.folder
-        if self._vault.folder(opened.name, FOR_WRITING).keys.context != opened.keys.context:
-            raise failure(errno.ENOENT, self.name, "Its class was removed while it was written")
+        with self._lock:
+            try:
+                source = self._new.read_back()
+            finally:
+                self.discard()
+        header = folder.header_of(source)
+        return Reader(fs, StoredFile(self.name, source, header, header.slot_of(path), False))
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         if error_type is None:
@@ -163,16 +104,18 @@ class Writer(io.BufferedIOBase):
             self.discard()
 
     def __del__(self) -> None:
-        if not self._settled and self._pid == os.getpid():
-            self.discard()
-            message = f"{self.name} was never closed or committed, so it was not saved"
-            warnings.warn(message, RuntimeWarning, stacklevel=1)
+        """Leave it to the `NewFile`: the base class would close, and so save half a file."""
 
     def __repr__(self) -> str:
         return f"<hackey file {self.name!r}, mode 'wb'>"
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a file that is being written cannot be pickled")
+
+
+def byte_view(data: "ReadableBuffer") -> memoryview:
+    view = memoryview(data)
+    return view.cast("B") if view.c_contiguous and view.nbytes else memoryview(view.tobytes())
 
 
 def _closed_by_failing_with() -> bool:

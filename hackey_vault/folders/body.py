@@ -1,43 +1,26 @@
-"""A file's content, in Cobblestone-256 (c2sp.org/chunked-encryption).
-
-`cryptography` writes it, and reads it from end to end. The library cannot read a range, so for
-that we derive the same key and nonce with its HKDF, and open single chunks with its AES-GCM.
-"""
+"""Streaming a file's content to a store, and fetching the chunks that a read needs."""
 
 import io
 from collections.abc import Iterator
-from hmac import compare_digest
 from itertools import cycle
 
-from cryptography.cobblestone import Cobblestone256Decryptor, Cobblestone256Encryptor
 from cryptography.exceptions import InvalidTag
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from cryptography.hazmat.primitives.hashes import SHA512
-from cryptography.hazmat.primitives.kdf.hkdf import HKDFExpand
 
 from ..errors import IntegrityError
 from ..format import offsets
-from ..format.header import HEADER_SIZE
-from ..format.offsets import FIRST_CHUNK, PLAIN_CHUNK, SALT_END, STORED_CHUNK, TAG_SIZE
+from ..format.body import Chunks, altered, decryptor, encryptor
+from ..format.offsets import PLAIN_CHUNK, STORED_CHUNK
 from ..identity.keys import Secret
 from ..stores.backend import Buffer, Sink, Source
 from ..threads import Relay
 
-CONTEXT = b"hackey-vault/1 body"
-_EXPAND_INFO = b"c2sp.org/chunked-encryption@v1+AEAD_AES_256_GCM\0"
-_SHA512 = SHA512()
 _BLOCK_CHUNKS = 64
 BLOCK_SIZE = _BLOCK_CHUNKS * PLAIN_CHUNK
 
 
-def encrypt_whole(file_key: bytes, plain: Buffer) -> bytes:
-    encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
-    return encryptor.update(plain) + encryptor.finalize()
-
-
 class BodyWriter(Secret):
     def __init__(self, sink: Sink, header: bytes, file_key: bytes) -> None:
-        self._encryptor = Cobblestone256Encryptor(file_key, CONTEXT)
+        self._encryptor = encryptor(file_key)
         self._relay = Relay(sink.write)
         self._pending = [header]
         self._pending_size = 0
@@ -68,8 +51,8 @@ class BodyReader(Secret):
     """Gives out authenticated bytes only. Safe to share between threads."""
 
     def __init__(self, source: Source, file_key: bytes, remote: bool) -> None:
-        self._cipher, self._base_nonce, commitment = _expand(file_key, source.head)
-        if not compare_digest(commitment, source.head[SALT_END:FIRST_CHUNK]):
+        self._chunks = Chunks(file_key, source.head)
+        if not self._chunks.is_committed:
             raise IntegrityError("its content does not belong to its header")
         self._file_key = file_key
         self._source = source
@@ -112,11 +95,12 @@ class BodyReader(Secret):
             for index, stored in self._stored_blocks(first, stop):
                 at = index * PLAIN_CHUNK - plain_start
                 if at >= 0 and at + len(stored) <= len(plain):
-                    self._open_into(index, stored, plain, at)
+                    self._chunks.open_into(index, stored, plain, at)
                 else:  # it overhangs the range
                     block = memoryview(bytearray(len(stored)))
-                    end = min(at + self._open_into(index, stored, block, 0), len(plain))
+                    end = min(at + self._chunks.open_into(index, stored, block, 0), len(plain))
                     plain[max(at, 0) : end] = block[max(-at, 0) : end - at]
+        self._end_verified |= stop > self.last_chunk
         return result.getvalue()
 
     def blocks(self) -> Iterator[Buffer]:
@@ -124,18 +108,17 @@ class BodyReader(Secret):
         if self.last_chunk < _BLOCK_CHUNKS:
             yield self.read(0, self.plain_size)
             return
-        decryptor = Cobblestone256Decryptor(self._file_key, CONTEXT)
-        decryptor.update(self._source.head[HEADER_SIZE:FIRST_CHUNK])
+        stream = decryptor(self._file_key, self._source.head)
         size = BLOCK_SIZE + 2 * STORED_CHUNK
         buffers = cycle([memoryview(bytearray(size)) for _ in range(Relay.DEPTH + 1)])
         for index, stored in self._stored_blocks(0, self.last_chunk + 1):
             try:
                 plain = next(buffers)
-                yield plain[: decryptor.update_into(stored, plain)]
+                yield plain[: stream.update_into(stored, plain)]
                 if index + _BLOCK_CHUNKS > self.last_chunk:
-                    yield decryptor.finalize()
+                    yield stream.finalize()
             except InvalidTag:
-                raise _altered(index) from None
+                raise altered(index) from None
 
     def _span(self, plain_start: int, plain_end: int) -> tuple[int, int]:
         """The chunks that a range needs. One that reaches the end needs the last, even if empty."""
@@ -174,47 +157,6 @@ class BodyReader(Secret):
         return source.read_into(start, buffer[: end - start])
 
     def _open(self, index: int, stored: memoryview) -> bytes:
-        try:
-            plain = self._cipher.decrypt((self._base_nonce ^ index).to_bytes(12), stored, None)
-        except InvalidTag:
-            raise _altered(index) from None
+        plain = self._chunks.open(index, stored)
         self._end_verified |= index == self.last_chunk
         return plain
-
-    def _open_into(self, index: int, stored: memoryview, plain: memoryview, start: int) -> int:
-        """Decrypt chunks into `plain` from `start`, and return where they end."""
-        decrypt_into = self._cipher.decrypt_into
-        try:
-            for at in range(0, len(stored), STORED_CHUNK):
-                chunk = stored[at : at + STORED_CHUNK]
-                end = start + len(chunk) - TAG_SIZE
-                decrypt_into((self._base_nonce ^ index).to_bytes(12), chunk, None, plain[start:end])
-                index, start = index + 1, end
-        except InvalidTag:
-            raise _altered(index) from None
-        self._end_verified |= index > self.last_chunk
-        return start
-
-
-class LooseChunks(Secret):
-    """Opens single chunks of a damaged file. Each has its own tag, so none needs the commitment."""
-
-    def __init__(self, head: bytes, file_key: bytes) -> None:
-        self._cipher, self._base_nonce, _ = _expand(file_key, head)
-
-    def open(self, index: int, stored: Buffer) -> bytes | None:
-        try:
-            return self._cipher.decrypt((self._base_nonce ^ index).to_bytes(12), stored, None)
-        except InvalidTag:
-            return None
-
-
-def _expand(file_key: bytes, head: bytes) -> tuple[AESGCM, int, bytes]:
-    """Return the chunks' cipher, their base nonce, and the commitment that the file must have."""
-    info = _EXPAND_INFO + head[HEADER_SIZE:SALT_END] + CONTEXT
-    derived = HKDFExpand(_SHA512, 76, info).derive(file_key)
-    return AESGCM(derived[:32]), int.from_bytes(derived[32:44]), derived[44:]
-
-
-def _altered(chunk: int) -> IntegrityError:
-    return IntegrityError(f"it was altered or cut short at or after byte {chunk * PLAIN_CHUNK:,}")

@@ -1,18 +1,24 @@
 """One stored file, open for reading or being written."""
 
+import errno
 import os
+import time
+import warnings
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import Self, TypeVar
 
 from ..errors import IntegrityError
 from ..format.header import HEADER_SIZE, Attributes, Header
 from ..format.offsets import plain_size_of
 from ..identity.keys import Secret
-from ..stores.backend import Buffer, Sink, Source
-from .blame import Blame
+from ..stores.backend import Buffer, Sink, Source, Terms
+from .blame import Blame, failure
 from .body import BLOCK_SIZE, BodyReader, BodyWriter
 
+R = TypeVar("R")
+
 _COMMIT_ATTEMPTS = 5
+_RECHECK_AFTER = 0.1
 
 
 class StoredFile(Secret):
@@ -84,23 +90,14 @@ class Staged(Secret):
         self.sink = sink
         self.blame = Blame(name)
         self._make_parents = make_parents
-        self._pid = os.getpid()
+        self.pid = os.getpid()
 
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms) -> None:
         """As `Sink.commit`, making the folders that are missing."""
         with self.blame:
             for attempts_left in reversed(range(_COMMIT_ATTEMPTS)):
                 try:
-                    return self.sink.commit(
-                        exclusive=exclusive, unchanged=unchanged, durable=durable, mtime_ns=mtime_ns
-                    )
+                    return self.sink.commit(terms)
                 except FileNotFoundError:
                     if not attempts_left:
                         raise
@@ -108,7 +105,7 @@ class Staged(Secret):
         return None
 
     def abort(self) -> None:
-        if os.getpid() == self._pid:  # after a fork, the file is still the parent's
+        if os.getpid() == self.pid:  # after a fork, the file is still the parent's
             self.sink.abort()
 
     def __enter__(self) -> Self:
@@ -119,56 +116,80 @@ class Staged(Secret):
 
 
 class NewFile(Secret):
-    """Plaintext being encrypted under a new file key. Used like `Staged`."""
+    """Plaintext being encrypted under a new file key. Used like `Staged`; any error discards it."""
+
+    is_settled = True
 
     def __init__(
-        self, staged: Staged, header: bytes, file_key: bytes, mtime_ns: int | None
+        self,
+        staged: Staged,
+        header: bytes,
+        file_key: bytes,
+        terms: Terms,
+        recheck: Callable[[], object],
     ) -> None:
+        """`recheck` raises if, after a slow write, the file must no longer be committed."""
         self.name = staged.name
         self._staged = staged
-        self._mtime_ns = mtime_ns
+        self._terms = terms
+        self._recheck = recheck
+        self._opened_at = time.monotonic()
         self._body: BodyWriter | None = BodyWriter(staged.sink, header, file_key)
+        self.is_settled = self._failed = False
 
     def write(self, plain: Buffer) -> None:
         assert self._body is not None
-        with self._staged.blame:
-            self._body.write(plain)
+        self._attempt(self._body.write, plain)
 
     def finish(self) -> None:
         """Write the last chunk and let go of the store, without making the file visible."""
         if self._body:
-            with self._staged.blame:
-                self._body.finish()
-                self._body = None
-                self._staged.sink.close()
+            self._attempt(self._body.finish)
+            self._body = None
+            self._attempt(self._staged.sink.close)
 
     def read_back(self) -> Source:
-        """Finish, and open the stored bytes without making them visible. Local disk only."""
-        from ..stores.local import LocalSink
-
+        """Finish, and open the stored bytes without making them visible."""
         self.finish()
-        assert isinstance(self._staged.sink, LocalSink)
-        with self._staged.blame:
-            return self._staged.sink.read_back()
+        return self._attempt(self._staged.sink.read_back)
 
-    def commit(
-        self, *, exclusive: bool = False, unchanged: Source | None = None, durable: bool = False
-    ) -> None:
-        self.finish()
-        self._staged.commit(
-            exclusive=exclusive, unchanged=unchanged, durable=durable, mtime_ns=self._mtime_ns
-        )
+    def commit(self) -> None:
+        if self._failed:
+            raise failure(errno.EIO, self.name, "Not saved, because writing it failed")
+        if not self.is_settled:
+            if time.monotonic() - self._opened_at > _RECHECK_AFTER:
+                self._attempt(self._recheck)
+            self.finish()
+            self._attempt(self._staged.commit, self._terms)
+            self.is_settled = True
 
-    def abort(self) -> None:
-        if self._body:
-            self._body.abandon()
-        self._staged.abort()
+    def discard(self) -> None:
+        if not self.is_settled:
+            if self._body:
+                self._body.abandon()
+            self._staged.abort()
+            self.is_settled = True
+
+    def _attempt(self, step: Callable[..., R], *arguments: object) -> R:
+        try:
+            with self._staged.blame:
+                return step(*arguments)
+        except BaseException:
+            self._failed = True
+            self.discard()
+            raise
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.abort()
+        self.discard()
+
+    def __del__(self) -> None:
+        if not self.is_settled and self._staged.pid == os.getpid():
+            self.discard()
+            message = f"{self.name} was never closed or committed, so it was not saved"
+            warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
 def keeping_time(attributes: Attributes, mtime_ns: int | None, store_can: bool) -> Attributes:

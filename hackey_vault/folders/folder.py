@@ -5,19 +5,23 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 
 from ..errors import IntegrityError
+from ..format.body import encrypt_whole
 from ..format.header import Attributes, Header, Kind, UnknownEpoch
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
 from ..identity.keys import Secret
 from ..keys.unlock import ClassKeys
-from ..stores.backend import VERSION_SIZE, Backend, Buffer, Source
+from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms
 from .blame import Blame, failure
-from .body import encrypt_whole
 from .content import NewFile, Staged, StoredFile, keeping_time
 from .listing import Node, Role, scan
 
 CLASSES_DIR = "classes"
 FOLDER_MODE = 0o755
 _REMEMBERED_KEYS = 4096
+# How old the manifest in hand may be on a remote store, in seconds. Locally it is always checked.
+NOW = 0.0
+FOR_WRITING = 2.0
+FOR_READING = 30.0
 
 
 def class_key(class_id: bytes) -> str:
@@ -26,15 +30,25 @@ def class_key(class_id: bytes) -> str:
 
 class ClassFolder(Secret):
     def __init__(
-        self, backend: Backend, name: str, keys: ClassKeys, newest_keys: Callable[[], ClassKeys]
+        self, backend: Backend, name: str, keys: ClassKeys, reopen: Callable[[float], "ClassFolder"]
     ) -> None:
+        """`reopen` gives the class of this name, under a manifest of at most a given age."""
         self.backend = backend
         self.name = name
         self.keys = keys
-        self._newest_keys = newest_keys
+        self._reopen = reopen
         self._names = Names(keys.name_key)
         self._root = class_key(keys.record.id)
         self._known: dict[Path, str] = {(): self._root}
+
+    def _renewed(self, path: Path) -> "ClassFolder":
+        """A file that lands in a class after its removal would be lost without a word."""
+        folder = self._reopen(FOR_WRITING)
+        if folder.keys.context != self.keys.context:
+            raise failure(
+                errno.ENOENT, self.plain(path), "Its class was removed while it was written"
+            )
+        return folder
 
     def plain(self, path: Path) -> str:
         """The path as the user writes it. A marker goes by the name of its folder."""
@@ -47,10 +61,10 @@ class ClassFolder(Secret):
         if (parent := known.get(path[:-1])) is None:
             parent = "/".join([self._root, *map(self._names.encrypt, path[:-1])])
         key = f"{parent}/{self._names.encrypt(path[-1])}"
-        if len(key) > self.backend.max_key_size:
+        if len(key) > self.backend.traits.max_key_size:
             reason = (
                 f"Encrypted, the path is {len(key):,} bytes, and the store takes "
-                f"{self.backend.max_key_size:,}; use fewer levels or shorter names"
+                f"{self.backend.traits.max_key_size:,}; use fewer levels or shorter names"
             )
             raise failure(errno.ENAMETOOLONG, self.plain(path), reason)
         if len(known) >= _REMEMBERED_KEYS:
@@ -105,7 +119,9 @@ class ClassFolder(Secret):
         source = self.backend.open(key, prefetch)
         try:
             header = self.header_of(source)
-            return StoredFile(name, source, header, header.slot_of(path), self.backend.remote)
+            return StoredFile(
+                name, source, header, header.slot_of(path), self.backend.traits.remote
+            )
         except BaseException:
             source.close()
             raise
@@ -116,7 +132,9 @@ class ClassFolder(Secret):
         try:
             header = self.header_of(source)
             slot = header.slot_of(node.path) if header.binds(node.path) else min(header.slots)
-            return StoredFile(self.plain(node.path), source, header, slot, self.backend.remote)
+            return StoredFile(
+                self.plain(node.path), source, header, slot, self.backend.traits.remote
+            )
         except BaseException:
             source.close()
             raise
@@ -126,7 +144,7 @@ class ClassFolder(Secret):
         try:
             return Header.open(self.keys, source.head)
         except UnknownEpoch:
-            return Header.open(self._newest_keys(), source.head)
+            return Header.open(self._reopen(NOW).keys, source.head)
 
     def stage(self, path: Path) -> Staged:
         name = self.plain(path)
@@ -141,29 +159,22 @@ class ClassFolder(Secret):
     ) -> tuple[bytes, bytes]:
         """Return a sealed header, and the fresh file key in it."""
         header = Header.new(self.keys)
-        sealed = header.seal(path, keeping_time(attributes, mtime_ns, self.backend.can_set_mtime))
+        sealed = header.seal(
+            path, keeping_time(attributes, mtime_ns, self.backend.traits.can_set_mtime)
+        )
         return sealed, header.file_key
 
-    def create(self, path: Path, attributes: Attributes, mtime_ns: int | None = None) -> NewFile:
-        sealed, file_key = self._new_header(path, attributes, mtime_ns)
-        return NewFile(self.stage(path), sealed, file_key, mtime_ns)
+    def create(self, path: Path, attributes: Attributes, terms: Terms = PLAINLY) -> NewFile:
+        sealed, file_key = self._new_header(path, attributes, terms.mtime_ns)
+        return NewFile(self.stage(path), sealed, file_key, terms, lambda: self._renewed(path))
 
-    def write(
-        self,
-        path: Path,
-        attributes: Attributes,
-        plain: Buffer,
-        *,
-        mtime_ns: int | None = None,
-        exclusive: bool = False,
-        durable: bool = False,
-    ) -> None:
+    def write(self, path: Path, attributes: Attributes, plain: Buffer, terms: Terms) -> None:
         """`create` and commit in one step, for content that is small."""
-        sealed, file_key = self._new_header(path, attributes, mtime_ns)
+        sealed, file_key = self._new_header(path, attributes, terms.mtime_ns)
         with self.stage(path) as staged:
             with staged.blame:
                 staged.sink.write(sealed + encrypt_whole(file_key, plain))
-            staged.commit(exclusive=exclusive, durable=durable, mtime_ns=mtime_ns)
+            staged.commit(terms)
 
     def make_folder(self, path: Path, mode: int = FOLDER_MODE, *, exist_ok: bool = False) -> None:
         """Make a folder, and any above it that are missing."""
@@ -182,7 +193,9 @@ class ClassFolder(Secret):
 
     def mark_folder(self, path: Path, mode: int, mtime_ns: int | None = None) -> None:
         """The marker holds the folder's mode, and keeps it in being on stores like S3."""
-        self.write((*path, FOLDER_MARKER), Attributes(Kind.FOLDER, mode), b"", mtime_ns=mtime_ns)
+        self.write(
+            (*path, FOLDER_MARKER), Attributes(Kind.FOLDER, mode), b"", Terms(mtime_ns=mtime_ns)
+        )
 
     def _make_directory(self, path: Path) -> None:
         with Blame(self.plain(path)):
@@ -193,7 +206,7 @@ class ClassFolder(Secret):
                 self.backend.make_dir(self.key(path))
 
     def make_parents(self, path: Path) -> None:
-        if not self.backend.has_directories:
+        if not self.backend.traits.has_directories:
             return
         if len(path) > 1:
             self.make_folder(path[:-1], exist_ok=True)
@@ -209,7 +222,7 @@ class ClassFolder(Secret):
 
     def tidy(self, path: Path) -> None:
         """Remove the stem that a long name left when it went away."""
-        if self.backend.has_directories and (stem := self._stem(path)):
+        if self.backend.traits.has_directories and (stem := self._stem(path)):
             with suppress(OSError):
                 self.backend.remove_dir(stem)
 

@@ -1,6 +1,6 @@
 """Renaming, copying and changing attributes. At every step, each file opens under some name.
 
-Within a class only the header changes. On local disk that happens in place: bind the spare slot
+Within a class only the header changes. A disk does that in place: bind the spare slot
 to the new path and flush, rename, then clear the old slot. Elsewhere the file is copied under
 its new header before the old one is deleted.
 """
@@ -8,19 +8,17 @@ its new header before the old one is deleted.
 import errno
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from ..errors import FileChanged, IntegrityError
 from ..format.header import EMPTY_SLOT, SLOT_OFFSETS, Attributes, Kind
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path, to_bytes
+from ..stores.backend import PLAINLY, Backend, Source, Terms
 from ..threads import concurrently
 from .blame import Blame, failure
 from .content import StoredFile, keeping_time
 from .folder import ClassFolder
 from .listing import Node, Role
-
-if TYPE_CHECKING:
-    from ..stores.local import LocalBackend
 
 WHOLE_FILE_PREFETCH = (1 << 20) + (1 << 12)
 _MOVE_ATTEMPTS = 3
@@ -38,37 +36,28 @@ class Place(NamedTuple):
         return Place(self.folder, (*self.path, *names))
 
 
-def copy_content(
-    file: StoredFile, target: Place, *, keep_time: bool, durable: bool, in_place: bool = False
-) -> None:
-    """Encrypt a file again under a new file key. `in_place` replaces it, if it is unchanged."""
-    mtime_ns = file.mtime_ns if keep_time else None
-    with target.folder.create(target.path, file.attributes, mtime_ns) as new:
+def copy_content(file: StoredFile, target: Place, unchanged: Source | None = None) -> None:
+    """Encrypt a file again under a new file key, keeping its time."""
+    terms = Terms(unchanged=unchanged, durable=True, mtime_ns=file.mtime_ns)
+    with target.folder.create(target.path, file.attributes, terms) as new:
         for block in file.blocks():
             new.write(block)
-        new.commit(durable=durable, unchanged=file.source if in_place else None)
+        new.commit()
 
 
 def copy_rebound(
-    file: StoredFile,
-    target: Place,
-    attributes: Attributes,
-    mtime_ns: int,
-    *,
-    exclusive: bool = False,
-    in_place: bool = False,
+    file: StoredFile, target: Place, terms: Terms = PLAINLY, mode: int | None = None
 ) -> None:
     """Copy a file within its class as it is stored, under a header for `target`."""
-    source, backend = file.source, target.folder.backend
-    header = file.header.seal(
-        target.path, keeping_time(attributes, mtime_ns, backend.can_set_mtime)
+    mtime_ns = file.mtime_ns if terms.mtime_ns is None else terms.mtime_ns
+    attributes = keeping_time(
+        _changed(file.attributes, mode), mtime_ns, target.folder.backend.traits.can_set_mtime
     )
     with target.folder.stage(target.path) as staged, staged.blame:
-        staged.sink.write(header)
+        staged.sink.write(file.header.seal(target.path, attributes))
         for stored in file.stored_body():
             staged.sink.write(stored)
-        unchanged = source if in_place else None
-        staged.commit(exclusive=exclusive, unchanged=unchanged, durable=True, mtime_ns=mtime_ns)
+        staged.commit(terms._replace(durable=True, mtime_ns=mtime_ns))
 
 
 def move(source: Place, target: Place) -> None:
@@ -113,7 +102,6 @@ def is_resumed(source: Place, target: str) -> bool:
 
 def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None:
     folder, path = place
-    backend = folder.backend
     if disk := _disk(folder):
         with Blame(str(place)), disk.lock, folder.open(path) as file:
             key = folder.key(path)
@@ -128,11 +116,10 @@ def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None
                     )
                     disk.patch(key, SLOT_OFFSETS[file.slot], EMPTY_SLOT)
                 if mtime_ns is not None:
-                    backend.set_mtime(key, mtime_ns)
+                    disk.set_mtime(key, mtime_ns)
                 return
     with folder.open(path, WHOLE_FILE_PREFETCH) as file:
-        mtime_ns = file.mtime_ns if mtime_ns is None else mtime_ns
-        copy_rebound(file, place, _changed(file.attributes, mode), mtime_ns, in_place=True)
+        copy_rebound(file, place, Terms(unchanged=file.source, mtime_ns=mtime_ns), mode)
 
 
 def drop_other_binding(place: Place) -> None:
@@ -141,22 +128,22 @@ def drop_other_binding(place: Place) -> None:
     if disk := _disk(folder):
         with Blame(str(place)), disk.lock, folder.open(path) as file:
             if disk.can_patch(folder.key(path)):
-                disk.flush_directories(folder.key(path))
+                disk.flush(folder.key(path))
                 disk.patch(folder.key(path), SLOT_OFFSETS[1 - file.slot], EMPTY_SLOT)
                 return
     with folder.open(path, WHOLE_FILE_PREFETCH) as file:
-        copy_rebound(file, place, file.attributes, file.mtime_ns, in_place=True)
+        copy_rebound(file, place, Terms(unchanged=file.source))
 
 
 def _changed(attributes: Attributes, mode: int | None) -> Attributes:
     return attributes if mode is None else attributes._replace(mode=mode)
 
 
-def _disk(folder: ClassFolder, other: ClassFolder | None = None) -> "LocalBackend | None":
+def _disk(folder: ClassFolder, other: ClassFolder | None = None) -> Backend | None:
     """The back end, if it can rename in place between these classes."""
     if other is not None and other.keys.context != folder.keys.context:
         return None
-    return folder.backend.in_place()
+    return folder.backend if folder.backend.traits.patch and folder.backend.traits.rename else None
 
 
 def _move_file(source: Place, target: Place) -> None:
@@ -175,9 +162,9 @@ def _move_file(source: Place, target: Place) -> None:
 def _copy_then_remove(source: Place, target: Place) -> None:
     with source.folder.open(source.path, WHOLE_FILE_PREFETCH) as file:
         if source.folder.keys.context == target.folder.keys.context:
-            copy_rebound(file, target, file.attributes, file.mtime_ns)
+            copy_rebound(file, target)
         else:  # the readers of the old class may know the file key
-            copy_content(file, target, keep_time=True, durable=True)
+            copy_content(file, target)
         source.folder.remove_file(source.path, unchanged=file.source)
 
 
@@ -196,9 +183,7 @@ def _rename_folder_in_place(source: Place, target: Place, replace: bool) -> bool
     return True
 
 
-def _rename_in_place(
-    disk: "LocalBackend", source: Place, target: Place, inside: Sequence[Path]
-) -> None:
+def _rename_in_place(disk: Backend, source: Place, target: Place, inside: Sequence[Path]) -> None:
     """Rename a file or folder, re-binding the files at these paths inside it."""
     folder = source.folder
     bindings = []
@@ -231,9 +216,10 @@ def _contents(source: Place, target: Place) -> list[Node]:
 def _move_each_file(source: Place, target: Place) -> None:
     """Move a folder file by file. A note in it says where to, so that a rerun can finish."""
     nodes = _contents(source, target)
-    with source.folder.create((*source.path, MOVE_MARKER), Attributes(Kind.MOVE)) as note:
-        note.write(to_bytes(str(target)))
-        note.commit(durable=True)
+    note = to_bytes(str(target))
+    source.folder.write(
+        (*source.path, MOVE_MARKER), Attributes(Kind.MOVE), note, Terms(durable=True)
+    )
 
     def carry(node: Node) -> None:
         new = target.child(*node.path[len(source.path) :])
@@ -243,11 +229,11 @@ def _move_each_file(source: Place, target: Place) -> None:
             new.folder.make_folder(new.path, exist_ok=True)
         elif node.path[-1] != MOVE_MARKER:
             with source.folder.open(node.path, WHOLE_FILE_PREFETCH) as marker:
-                copy_content(marker, new, keep_time=True, durable=True)
+                copy_content(marker, new)
 
     target.folder.make_folder(target.path, exist_ok=True)
     # Folders first: making one writes a default marker, which must not land on a copied one.
     for batch in ([n for n in nodes if n.is_directory], [n for n in nodes if not n.is_directory]):
-        for _ in concurrently(carry, batch, source.folder.backend.concurrency):
+        for _ in concurrently(carry, batch, source.folder.backend.traits.concurrency):
             pass
     source.folder.remove_tree(source.path, files=False)

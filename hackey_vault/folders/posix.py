@@ -7,6 +7,7 @@ from .. import limits
 from ..errors import IntegrityError, UsageError
 from ..format.header import Attributes, Kind
 from ..format.names import FOLDER_MARKER, to_bytes
+from ..stores.backend import VERSION_SIZE
 from . import moves
 from .blame import Blame, failure
 from .content import StoredFile
@@ -34,7 +35,7 @@ def lstat(place: Place) -> FileStatus:
             status = FileStatus("file", file.size, file.attributes.mode, file.mtime_ns)
             return status._replace(kind="symlink") if kind is Kind.SYMLINK else status
     except (IsADirectoryError, FileNotFoundError) as error:
-        if isinstance(error, FileNotFoundError) and folder.backend.has_directories:
+        if isinstance(error, FileNotFoundError) and folder.backend.traits.has_directories:
             raise
     try:
         with folder.open((*path, FOLDER_MARKER)) as marker:
@@ -58,10 +59,8 @@ def set_attributes(place: Place, mode: int | None = None, mtime_ns: int | None =
 
 
 def sync(place: Place) -> None:
-    if disk := place.folder.backend.in_place():
-        with Blame(str(place)):
-            # The final "/" makes the key itself the first thing flushed.
-            disk.flush_directories(f"{place.folder.key(place.path)}/")
+    with Blame(str(place)):
+        place.folder.backend.flush(place.folder.key(place.path))
 
 
 def symlink_content(target: str) -> bytes:
@@ -92,3 +91,13 @@ def open_regular(place: Place, prefetch: int) -> StoredFile:
         file.close()
         raise failure(errno.ELOOP, file.name, "Is a symlink, which the vault does not follow")
     return file
+
+
+def read_range(place: Place, start: int | None, end: int | None) -> bytes:
+    """Read `[start:end]`, fetching no more than the header and the chunks that hold it."""
+    prefetch = VERSION_SIZE if start or end is not None else moves.WHOLE_FILE_PREFETCH
+    with open_regular(place, prefetch) as file:
+        first, stop, _ = slice(start, end).indices(file.size)
+        if min(start or 0, end or 0) < 0 and stop < file.size:
+            file.verify_end()
+        return file.read(first, stop)

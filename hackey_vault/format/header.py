@@ -7,7 +7,6 @@ One slot is all zeros, except midway through a rename, when the file is bound to
 and its new path. A slot that is neither zeros nor authentic makes the header invalid.
 """
 
-import os
 import struct
 from collections.abc import Iterator
 from enum import IntEnum
@@ -18,7 +17,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from ..errors import IntegrityError, UpgradeNeeded
 from ..identity.keys import Secret
-from ..kdf import sha256
+from ..kdf import random_bytes, sha256
 from ..keys.unlock import ClassKeys
 from .names import Path, to_bytes
 
@@ -71,7 +70,7 @@ class Header(Secret):
         cipher = keys.cipher(keys.epoch)
         assert cipher is not None
         header = cls(keys.context, keys.epoch, keys.epoch_salt, cipher)
-        header.file_key = os.urandom(32)
+        header.file_key = random_bytes(32)
         return header
 
     @classmethod
@@ -126,7 +125,7 @@ class Header(Secret):
 
     def seal_slot(self, index: int, path: Path, attributes: Attributes) -> bytes:
         """Bind the file key to a path. The epoch stays: it tells who may know that key."""
-        nonce = os.urandom(_NONCE_SIZE)
+        nonce = random_bytes(_NONCE_SIZE)
         content = _SLOT_CONTENT.pack(self.file_key, *attributes, digest_of(path))
         return nonce + self._cipher.encrypt(nonce, content, self._associated + bytes([index]))
 

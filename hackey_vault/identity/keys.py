@@ -1,6 +1,5 @@
 """A person's keys, all from one seed, and their one-line text forms."""
 
-import os
 import re
 from functools import cached_property
 from typing import NoReturn, Self
@@ -10,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X
 
 from .. import base32
 from ..errors import IdentityError, UsageError
-from ..kdf import Label, derive, sha256
+from ..kdf import Label, derive, random_bytes, sha256
 
 PUBLIC_PREFIX = "hackey1"
 SECRET_PREFIX = "hackey-secret-1"
@@ -94,7 +93,7 @@ class Identity(Secret):
 
     @classmethod
     def generate(cls) -> Self:
-        return cls(os.urandom(_SEED_SIZE))
+        return cls(random_bytes(_SEED_SIZE))
 
     @classmethod
     def from_secret_text(cls, text: str) -> Self:

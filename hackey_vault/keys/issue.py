@@ -5,7 +5,6 @@ keeps no state, and a file's header is enough for it to find the key of an epoch
 was lost.
 """
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -15,7 +14,7 @@ from .. import limits
 from ..errors import UsageError
 from ..filters.secure import ELEMENT_SIZE, VALUE_SIZE
 from ..identity.keys import Identity, Secret, exchange_key
-from ..kdf import Label, derive, wrap
+from ..kdf import Label, derive, random_bytes, wrap
 from .hierarchy import Hierarchy
 from .history import Entry
 from .manifest import Manifest
@@ -87,11 +86,13 @@ class _Issuer(Secret):
             if name in self._old.hierarchy.under:
                 record = self._old.record(name)
             else:
-                class_id = adopted.get(name) or os.urandom(16)
+                class_id = adopted.get(name) or random_bytes(16)
                 record = ClassRecord(class_id, b"", b"", self._entry.number, 0, b"", (), (), b"")
             if name in rotation.new_secret:
                 record = record._replace(
-                    secret_salt=os.urandom(SALT_SIZE), renewed=self._entry.time, member_carriers=()
+                    secret_salt=random_bytes(SALT_SIZE),
+                    renewed=self._entry.time,
+                    member_carriers=(),
                 )
             salted = self._old.vault_id + record.id + record.secret_salt
             secret = derive(self._authority.authority_secret, Label.CLASS_SECRET, salted)
@@ -101,7 +102,7 @@ class _Issuer(Secret):
 
     def _next_epoch(self, name: str, old: ClassRecord, secret: X25519PrivateKey) -> ClassRecord:
         context = self._old.vault_id + old.id
-        salt = os.urandom(SALT_SIZE)
+        salt = random_bytes(SALT_SIZE)
         key = class_key(self._authority, context, salt)
         readers = [
             RootSource(Label.CLASS_ROOT, secret.exchange(self._public(above)))

@@ -6,14 +6,13 @@ A class's first filter hides its key K and wraps nothing. Every other filter is 
 hides a fresh value, which unwraps the secret. `context` is the vault's id and the class's id.
 """
 
-import os
 import struct
 from collections.abc import Iterable, Sequence
 from hmac import compare_digest
 from typing import NamedTuple, Self
 
 from ..filters.secure import ELEMENT_SIZE, MAX_DEGREE, VALUE_SIZE, P, SecureFilter
-from ..kdf import Label, derive, unwrap, wrap
+from ..kdf import Label, derive, random_bytes, unwrap, wrap
 
 SALT_SIZE = 16
 READERS_PER_FILTER = MAX_DEGREE - 1
@@ -42,7 +41,7 @@ class PublishedFilter(NamedTuple):
     @classmethod
     def hide(cls, value: bytes, readers: Sequence[RootSource], context: bytes, salt: bytes) -> Self:
         """Hide a value that was never hidden before. `readers` includes the authority."""
-        shift = 1 + int.from_bytes(os.urandom(8)) % VALUE_SIZE
+        shift = 1 + int.from_bytes(random_bytes(8)) % VALUE_SIZE
         roots = [reader.root(context, salt) for reader in readers]
         coefficients = SecureFilter.hide(value, roots, shift).coefficients
         packed = b"".join([number.to_bytes(ELEMENT_SIZE) for number in coefficients[:-1]])
@@ -50,7 +49,7 @@ class PublishedFilter(NamedTuple):
 
     @classmethod
     def carry(cls, secret: bytes, readers: Sequence[RootSource], context: bytes) -> Self:
-        value, salt = os.urandom(VALUE_SIZE), os.urandom(SALT_SIZE)
+        value, salt = random_bytes(VALUE_SIZE), random_bytes(SALT_SIZE)
         wrapped = wrap(derive(value, Label.CARRIER_WRAP, context + salt), secret)
         return cls.hide(value, readers, context, salt)._replace(wrapped=wrapped)
 

@@ -7,12 +7,13 @@ from contextlib import closing, suppress
 
 from ..admin.publish import ClassNotEmpty, Edit, publish, require_authority
 from ..errors import AccessDenied, IdentityError, PolicyError, UsageError, explain
+from ..folders.folder import NOW
 from ..kdf import sha256
 from ..keys.draft import Draft
 from ..keys.hierarchy import Hierarchy
 from ..keys.manifest import Manifest
 from ..keys.rotation import plan_rotation
-from ..vault.open import NOW, Vault
+from ..vault.open import Vault
 from . import source
 from .follow import Follower, Version
 from .model import Policy

@@ -1,18 +1,17 @@
 """What the vault needs from a store. A back end sees ciphertext only."""
 
+import errno
 import os
 import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
 from functools import cache
-from typing import TYPE_CHECKING, NamedTuple, Self
+from hashlib import sha256
+from typing import NamedTuple, Self
 
 from ..errors import FileChanged
-from ..kdf import sha256
-
-if TYPE_CHECKING:
-    from .local import LocalBackend
 
 TEMPORARY_DIR = "tmp"
 # A file's random nonces lie within this many bytes of its start, so they tell versions apart.
@@ -67,6 +66,21 @@ class Source(ABC):
         self.close()
 
 
+class Terms(NamedTuple):
+    """How a file is to appear."""
+
+    exclusive: bool = False
+    """Fail with FileExistsError if the key is taken."""
+    unchanged: Source | None = None
+    """Fail with `FileChanged` unless the key still holds this version."""
+    durable: bool = False
+    """Survive a power cut, once committed."""
+    mtime_ns: int | None = None
+
+
+PLAINLY = Terms()
+
+
 class Sink(ABC):
     """A file being written, which nobody sees before `commit`."""
 
@@ -77,39 +91,50 @@ class Sink(ABC):
         """Say that no more data will come."""
 
     @abstractmethod
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms = PLAINLY) -> None:
         """Make the file appear, whole. Data that replaces a file is flushed first.
 
-        Raises FileExistsError if `exclusive` and the key is taken, `FileChanged` if the key no
-        longer holds `unchanged`, and FileNotFoundError if its directory is missing, in which
-        case it may be called again. With `durable`, the file survives a power cut on return.
+        After FileNotFoundError, which means that its directory is missing, it may be called again.
         """
+
+    def read_back(self) -> Source:
+        """With `Traits.read_back`: open what was written. It stays readable after `abort`."""
+        raise os_error(errno.ENOTSUP)
 
     @abstractmethod
     def abort(self) -> None:
         """Leave nothing behind. Never raises, and does nothing after a commit."""
 
 
+class Traits(NamedTuple):
+    """What a store promises, and what it costs. The layers above ask nothing else about it."""
+
+    atomic_create: bool = False
+    """`Terms.exclusive` holds against other clients too, and not only until just before."""
+    conditional_write: bool = False
+    """So does `Terms.unchanged`."""
+    rename: bool = False
+    """It renames a file or directory in one step, and has a `lock` that all clients honour."""
+    patch: bool = False
+    """It changes a file in place."""
+    read_back: bool = False
+    """A file can be read before it is committed."""
+    can_set_mtime: bool = False
+    """It keeps a given time exactly. If not, the header does."""
+    has_directories: bool = True
+    """False where a directory exists only as the prefix of keys."""
+    remote: bool = True
+    """A request costs enough to be worth avoiding."""
+    concurrency: int = 1
+    max_key_size: int = 4096
+
+
 class Backend(ABC):
     location: str
     """Names the store in pins and messages. Holds no credentials."""
-    remote = True
-    """Whether a request costs enough to be worth avoiding."""
-    concurrency = 1
-    has_directories = True
-    """False where a directory exists only as the prefix of keys."""
-    can_set_mtime = False
-    """Whether the store keeps a given time exactly. If not, the header does."""
-    atomic_create = True
-    """Whether an exclusive commit holds against other machines too."""
-    max_key_size = 4096
+    traits: Traits
+    lock: AbstractContextManager[object]
+    """Held around `patch` and `rename`."""
 
     @abstractmethod
     def list(self, key: str) -> Sequence[Item]:
@@ -135,16 +160,40 @@ class Backend(ABC):
     def remove_dir(self, key: str) -> None:  # noqa: B027 - only where there are directories
         """Remove an empty directory."""
 
-    def set_mtime(self, key: str, mtime_ns: int) -> None:
-        raise NotImplementedError
+    def flush(self, key: str) -> None:  # noqa: B027 - only where commits are not durable anyway
+        """Make a file or directory, and the way to it, survive a power cut."""
 
-    def in_place(self) -> "LocalBackend | None":
-        """This back end, if it can change a header and a name without copying the file."""
-        return None
+    def set_mtime(self, key: str, mtime_ns: int) -> None:
+        """With `Traits.can_set_mtime`."""
+        raise os_error(errno.ENOTSUP)
+
+    def rename(self, key: str, new_key: str) -> None:
+        """With `Traits.rename`: rename a file or directory, durably."""
+        raise os_error(errno.ENOTSUP)
+
+    def can_patch(self, key: str) -> bool:
+        return False
+
+    def patch(self, key: str, offset: int, data: bytes, *, flush: bool = False) -> None:
+        """If `can_patch`: overwrite part of a header, keeping the file's times."""
+        raise os_error(errno.ENOTSUP)
 
     def disk_usage(self) -> tuple[int, int] | None:
         """Total and free bytes, if the store has such a thing."""
         return None
+
+    def find(self, key: str) -> Item | None:
+        try:
+            return self.stat(key)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+
+    def entries(self, key: str) -> Sequence[Item]:
+        """As `list`, but a directory that is not there is empty."""
+        try:
+            return self.list(key)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
 
     def walk(self, key: str) -> Iterator[Item]:
         """Yield all below a directory, named from there, each directory before its entries."""
@@ -167,35 +216,25 @@ class Backend(ABC):
     def delete_many(self, keys: Sequence[str]) -> None:
         """Delete files, the last only once the rest have gone. One already gone is no error."""
         for key in keys:
-            try:
+            with suppress(FileNotFoundError):
                 self.delete(key)
-            except FileNotFoundError:
-                continue
 
     def make_dirs(self, key: str) -> None:
         """Make a directory and those above it within the vault, unless they exist."""
         names = key.split("/")
         for depth in range(1, len(names) + 1):
-            try:
+            with suppress(FileExistsError):
                 self.make_dir("/".join(names[:depth]))
-            except FileExistsError:
-                continue
 
     def require_unchanged(self, key: str, seen: Source) -> None:
-        try:
-            with self.open(key) as now:
-                if now.version() == seen.version():
-                    return
-        except FileNotFoundError:
-            pass
+        with suppress(FileNotFoundError), self.open(key) as now:
+            if now.version() == seen.version():
+                return
         raise FileChanged
 
     def abandoned_writes(self) -> Sequence[str]:
         """Return the keys of unfinished writes whose writer is gone."""
-        try:
-            items = self.list(TEMPORARY_DIR)
-        except FileNotFoundError:
-            return []
+        items = self.entries(TEMPORARY_DIR)
         return [f"{TEMPORARY_DIR}/{item.name}" for item in items if _is_abandoned(item)]
 
     def clear_abandoned_write(self, key: str) -> None:
@@ -222,7 +261,7 @@ def temporary_key() -> str:
 def _host_tag() -> str:
     from socket import gethostname
 
-    return sha256(gethostname().encode())[:4].hex()
+    return sha256(gethostname().encode()).hexdigest()[:8]
 
 
 def _is_abandoned(item: Item) -> bool:

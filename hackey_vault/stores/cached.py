@@ -7,25 +7,21 @@ blocks of that very version come from the cache. All else goes straight to the s
 
 import io
 import os
-import re
 import shutil
 import tempfile
 import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from hashlib import sha256
+from typing import Any
 
 from ..errors import VaultError
-from ..format.offsets import FIRST_CHUNK, STORED_CHUNK
-from ..kdf import sha256
-from .backend import VERSION_SIZE, Backend, Buffer, Item, Sink, Source
+from .backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Sink, Source, Terms
 
-if TYPE_CHECKING:
-    from .local import LocalBackend
-
-_BLOCK = 8 * STORED_CHUNK
-_ALWAYS_FETCHED = FIRST_CHUNK + STORED_CHUNK  # costs no more than asking for the version alone
+_CHUNK = 16_400  # what is read at once. Only speed depends on it.
+_BLOCK = 8 * _CHUNK
+_ALWAYS_FETCHED = VERSION_SIZE + _CHUNK  # costs no more than asking for the version alone
 _CHECKSUM_SIZE = 4
 
 
@@ -36,7 +32,7 @@ class CachedSource(Source):
         self.original = source
         self.size, self.mtime_ns, self.head = source.size, source.mtime_ns, source.head
         self._directory = directory
-        self._version = sha256(source.version()).hex()[:32]
+        self._version = sha256(source.version()).hexdigest()[:32]
         self._has_tidied = False
         if len(self.head) < min(prefetch, self.size):
             self.head = self.read(0, min(prefetch, self.size))
@@ -45,9 +41,9 @@ class CachedSource(Source):
         if end <= len(self.head):
             return self.head[start:end]
         data = io.BytesIO()
-        data.write(self.head[start:FIRST_CHUNK])
-        first = max(start - FIRST_CHUNK, 0) // _BLOCK
-        for at, block in self._blocks(range(FIRST_CHUNK + first * _BLOCK, end, _BLOCK)):
+        data.write(self.head[start:VERSION_SIZE])
+        first = max(start - VERSION_SIZE, 0) // _BLOCK
+        for at, block in self._blocks(range(VERSION_SIZE + first * _BLOCK, end, _BLOCK)):
             data.write(block[max(start - at, 0) : end - at])
         return data.getvalue()
 
@@ -122,46 +118,27 @@ def _forget_own(directory: str, pid: int) -> None:
         _forget(directory)
 
 
-class CachedSink(Sink):
+class CachedSink:
     """Caches nothing. It only drops the blocks of the version that it replaces."""
 
     def __init__(self, sink: Sink, directory: str) -> None:
         self._sink = sink
         self._directory = directory
 
-    def write(self, data: Buffer) -> None:
-        self._sink.write(data)
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._sink, name)
 
-    def close(self) -> None:
-        self._sink.close()
-
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
-        self._sink.commit(
-            exclusive=exclusive, unchanged=_original(unchanged), durable=durable, mtime_ns=mtime_ns
-        )
+    def commit(self, terms: Terms = PLAINLY) -> None:
+        self._sink.commit(terms._replace(unchanged=_original(terms.unchanged)))
         _forget(self._directory)
 
-    def abort(self) -> None:
-        self._sink.abort()
 
+class CachedBackend:
+    """Stands in for a `Backend`. What it does not define is its store's own."""
 
-class CachedBackend(Backend):
     def __init__(self, store: Backend, directory: str | None) -> None:
         """With no directory, the cache lasts as long as this object."""
         self.store = store
-        self.location = store.location
-        self.remote = store.remote
-        self.concurrency = store.concurrency
-        self.has_directories = store.has_directories
-        self.can_set_mtime = store.can_set_mtime
-        self.max_key_size = store.max_key_size
         try:
             if directory is None:
                 directory = tempfile.mkdtemp(prefix="hackey-cache-")
@@ -174,12 +151,11 @@ class CachedBackend(Backend):
             ) from None
         self._directory = os.path.abspath(directory)
 
-    @property
-    def atomic_create(self) -> bool:  # type: ignore[override]
-        return self.store.atomic_create
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.store, name)
 
     def _directory_of(self, key: str) -> str:
-        name = sha256(f"{self.location}/{key}".encode("utf-8", "surrogateescape")).hex()[:32]
+        name = sha256(f"{self.location}/{key}".encode("utf-8", "surrogateescape")).hexdigest()[:32]
         return os.path.join(self._directory, f"hackey-{name}")
 
     def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
@@ -192,7 +168,7 @@ class CachedBackend(Backend):
             source.close()
             raise
 
-    def create(self, key: str) -> Sink:
+    def create(self, key: str) -> CachedSink:
         return CachedSink(self.store.create(key), self._directory_of(key))
 
     def delete(self, key: str, unchanged: Source | None = None) -> None:
@@ -206,36 +182,3 @@ class CachedBackend(Backend):
 
     def require_unchanged(self, key: str, seen: Source) -> None:
         self.store.require_unchanged(key, _original(seen) or seen)
-
-    def list(self, key: str) -> Sequence[Item]:
-        return self.store.list(key)
-
-    def walk(self, key: str) -> Iterator[Item]:
-        return self.store.walk(key)
-
-    def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
-        return self.store.last(key, pattern)
-
-    def stat(self, key: str) -> Item:
-        return self.store.stat(key)
-
-    def make_dir(self, key: str) -> None:
-        self.store.make_dir(key)
-
-    def remove_dir(self, key: str) -> None:
-        self.store.remove_dir(key)
-
-    def set_mtime(self, key: str, mtime_ns: int) -> None:
-        self.store.set_mtime(key, mtime_ns)
-
-    def in_place(self) -> "LocalBackend | None":
-        return self.store.in_place()
-
-    def disk_usage(self) -> tuple[int, int] | None:
-        return self.store.disk_usage()
-
-    def abandoned_writes(self) -> Sequence[str]:
-        return self.store.abandoned_writes()
-
-    def clear_abandoned_write(self, key: str) -> None:
-        self.store.clear_abandoned_write(key)

@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, cast
 
 from ..errors import UsageError, VaultError
 from .backend import Backend
@@ -12,13 +12,8 @@ from .backend import Backend
 _CACHE = re.compile("(simplecache|filecache|blockcache|cached)(?:(?:://)?::|(://))(.*)", re.DOTALL)
 # fsspec's other options for its caches. Ours is never stale, and has one layout.
 _CACHE_OPTIONS = {
-    "cache_check",
-    "cache_mapper",
-    "check_files",
-    "compression",
-    "expiry_time",
-    "same_names",
-}
+    "cache_check", "cache_mapper", "check_files", "compression", "expiry_time", "same_names",
+}  # fmt: skip
 
 
 def connect(url: str, options: Mapping[str, Any], *, create: bool = False) -> Backend:
@@ -86,7 +81,8 @@ def _cached(
         url = os.path.abspath(os.path.expanduser(url))
     inner = {**{key: rest[key] for key in rest.keys() - _CACHE_OPTIONS}, **inner}
     store = connect(url, inner, create=create)
-    return CachedBackend(store, None if directory == "TMP" else os.path.expanduser(directory))
+    directory = None if directory == "TMP" else os.path.expanduser(directory)
+    return cast(Backend, CachedBackend(store, directory))
 
 
 def _s3(url: str, options: Mapping[str, Any]) -> Backend:

@@ -8,7 +8,7 @@ import errno
 import re
 import threading
 from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -18,6 +18,7 @@ from fsspec.implementations.dirfs import DirFileSystem
 
 from ..errors import FileChanged, UsageError
 from .backend import (
+    PLAINLY,
     TEMPORARY_DIR,
     VERSION_SIZE,
     Backend,
@@ -25,11 +26,11 @@ from .backend import (
     Item,
     Sink,
     Source,
+    Terms,
+    Traits,
     os_error,
     temporary_key,
 )
-
-__all__ = ["GenericBackend", "os_error"]
 
 _TIME_FIELDS = ("mtime", "LastModified", "last_modified", "updated", "created")
 
@@ -136,22 +137,13 @@ class GenericSink(Sink):
                 file, self._file = self._file, None
                 file.close()
 
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
         backend = self._backend
         with backend.lock:
-            if mtime_ns is not None and backend.can_set_mtime:
-                backend.set_mtime(self._temporary, mtime_ns)
-            if unchanged:
-                backend.require_unchanged(self._key, unchanged)
-            backend.move(self._temporary, self._key, exclusive)
+            if terms.unchanged:
+                backend.require_unchanged(self._key, terms.unchanged)
+            backend.move(self._temporary, self._key, terms.exclusive)
         self._temporary = ""
 
     def abort(self) -> None:
@@ -163,14 +155,14 @@ class GenericSink(Sink):
 
 
 class GenericBackend(Backend):
-    atomic_create = False
+    traits = Traits()
 
     def __init__(self, fs: AbstractFileSystem, root: str, location: str) -> None:
         self.fs = fs
         self.root = root.rstrip("/")
         self.location = location
         # Few fsspec filesystems promise to be safe from several threads.
-        self.lock: AbstractContextManager[object] = Guard()
+        self.lock = Guard()
 
     def path(self, key: str) -> str:
         return f"{self.root}/{key}"
@@ -178,12 +170,6 @@ class GenericBackend(Backend):
     def make_root(self) -> None:
         with self.lock:
             self.fs.makedirs(self.root, exist_ok=True)
-
-    def find(self, key: str) -> Item | None:
-        try:
-            return self.stat(key)
-        except (FileNotFoundError, NotADirectoryError):
-            return None
 
     def list(self, key: str) -> Sequence[Item]:
         with self.lock:

@@ -16,6 +16,7 @@ from contextlib import suppress
 
 from ..errors import FileChanged, IntegrityError
 from .backend import (
+    PLAINLY,
     TEMPORARY_DIR,
     VERSION_SIZE,
     Backend,
@@ -23,6 +24,8 @@ from .backend import (
     Item,
     Sink,
     Source,
+    Terms,
+    Traits,
     temporary_key,
     write_all,
 )
@@ -148,24 +151,17 @@ class LocalSink(Sink):
         if descriptor >= 0:
             os.close(descriptor)  # a share may report a full disk only now
 
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
-        if mtime_ns is not None:
-            os.utime(self._temporary, ns=(mtime_ns, mtime_ns))
-        if durable or unchanged or not self._place(exclusive, None):
+        if terms.mtime_ns is not None:
+            os.utime(self._temporary, ns=(terms.mtime_ns, terms.mtime_ns))
+        if terms.durable or terms.unchanged or not self._place(terms.exclusive, None):
             _flush(self._temporary)  # can be slow, so never under the lock
             self._flushed = True
-            self._place(exclusive, unchanged)
+            self._place(terms.exclusive, terms.unchanged)
         self._temporary = ""
-        if durable:
-            self._backend.flush_directories(self._key)
+        if terms.durable:
+            self._backend.flush(self._key.rpartition("/")[0])
 
     def _place(self, exclusive: bool, unchanged: Source | None) -> bool:
         """Put the file in place, unless it would replace another before it was flushed."""
@@ -196,7 +192,6 @@ class LocalSink(Sink):
                 os.unlink(self._temporary)
 
     def read_back(self) -> Source:
-        """Open what was written. It stays readable after `abort`."""
         return LocalSource(self._temporary, VERSION_SIZE)
 
     def abort(self) -> None:
@@ -208,13 +203,14 @@ class LocalSink(Sink):
 
 
 class LocalBackend(Backend):
-    remote = False
-    can_set_mtime = True
-
     def __init__(self, root: str) -> None:
         self.location = root
         self.lock = VaultLock(self.path("lock"))
-        self.max_key_size = os.pathconf("/", "PC_PATH_MAX") - len(os.fsencode(root)) - 2
+        self.traits = Traits(
+            atomic_create=True, conditional_write=True, rename=True, patch=True, read_back=True,
+            can_set_mtime=True, remote=False,
+            max_key_size=os.pathconf("/", "PC_PATH_MAX") - len(os.fsencode(root)) - 2,
+        )  # fmt: skip
 
     def path(self, key: str) -> str:
         return f"{self.location}/{key}"
@@ -266,15 +262,11 @@ class LocalBackend(Backend):
         disk = os.statvfs(self.location)
         return disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize
 
-    def in_place(self) -> "LocalBackend":
-        return self
-
     def can_patch(self, key: str) -> bool:
         """Not if it has hard links: they may be a backup, which must keep its old header."""
         return os.lstat(self.path(key)).st_nlink == 1 and os.access(self.path(key), os.W_OK)
 
     def patch(self, key: str, offset: int, data: bytes, *, flush: bool = False) -> None:
-        """Overwrite part of a header, keeping the file's times. The caller holds the lock."""
         descriptor = os.open(self.path(key), os.O_WRONLY | _GUARDED)
         try:
             before = os.fstat(descriptor)
@@ -288,13 +280,12 @@ class LocalBackend(Backend):
             os.close(descriptor)
 
     def rename(self, key: str, new_key: str) -> None:
-        """Rename a file or directory, durably. The caller holds the lock."""
         os.replace(self.path(key), self.path(new_key))
-        self.flush_directories(new_key)
+        self.flush(new_key.rpartition("/")[0])
 
-    def flush_directories(self, key: str) -> None:
-        """Flush every directory on the way to `key`; any of them may be new."""
-        while key:
+    def flush(self, key: str) -> None:
+        _flush(self.path(key))
+        while key:  # any directory on the way may be new
             key = key.rpartition("/")[0]
             _flush(self.path(key))
 

@@ -6,7 +6,7 @@ import threading
 
 from fsspec import AbstractFileSystem
 
-from .backend import VERSION_SIZE, Buffer, Sink, Source, os_error
+from .backend import PLAINLY, VERSION_SIZE, Buffer, Sink, Source, Terms, Traits, os_error
 from .generic import GenericBackend
 
 _LOCK = threading.RLock()  # every memory:// instance shares one store
@@ -29,20 +29,13 @@ class MemorySink(Sink):
     def write(self, data: Buffer) -> None:
         self._data.write(data)
 
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms = PLAINLY) -> None:
         backend = self._backend
         with backend.lock:
-            if unchanged:
-                backend.require_unchanged(self._key, unchanged)
-            if (existing := backend.find(self._key)) and (exclusive or existing.is_dir):
-                raise os_error(errno.EEXIST if exclusive else errno.EISDIR)
+            if terms.unchanged:
+                backend.require_unchanged(self._key, terms.unchanged)
+            if (existing := backend.find(self._key)) and (terms.exclusive or existing.is_dir):
+                raise os_error(errno.EEXIST if terms.exclusive else errno.EISDIR)
             try:
                 backend.fs.pipe_file(backend.path(self._key), self._data.getvalue())
             except FileExistsError:
@@ -53,9 +46,7 @@ class MemorySink(Sink):
 
 
 class MemoryBackend(GenericBackend):
-    remote = False
-    has_directories = False
-    atomic_create = True
+    traits = Traits(atomic_create=True, conditional_write=True, has_directories=False, remote=False)
 
     def __init__(self, fs: AbstractFileSystem, root: str, location: str) -> None:
         super().__init__(fs, root, location)

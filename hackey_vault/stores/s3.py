@@ -8,109 +8,31 @@ import errno
 import re
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
-from ..errors import FileChanged, UsageError, VaultError
+from ..errors import FileChanged, UsageError
 from .backend import (
     ABANDONED_AFTER,
     VERSION_SIZE,
     Backend,
-    Buffer,
     Item,
     Sink,
     Source,
     os_error,
 )
-from .s3_client import CONCURRENCY, Answer, Client, Refusal
+from .s3_client import Answer, Client, Refusal
+from .s3_objects import KEY_SIZE, NOT_IMPLEMENTED, Objects, S3Source, mtime_of
 from .s3_upload import S3Sink
 
-KEY_SIZE = 1024
 _DELETED_AT_ONCE = 1000
 _NOTE_SIZE = 4096
 _UPLOAD = "?uploadId="
-_NOT_IMPLEMENTED = 501
-_RESUMES = 3
 _AMAZON = re.compile(r"s3[a-z0-9.-]*\.amazonaws\.com")
 
 
-def _mtime_ns(answer: Answer) -> int:
-    """In whole seconds, as a listing may be more exact than a header."""
-    return int(answer["LastModified"].timestamp()) * 10**9 if "LastModified" in answer else 0
-
-
-class S3Source(Source):
-    def __init__(self, backend: "S3Backend", key: str, prefetch: int) -> None:
-        self._client = backend.client
-        self._path = backend.path(key)
-        try:
-            answer = self._get(0, max(prefetch, VERSION_SIZE), whole=True)
-        except Refusal as refusal:
-            if refusal.status not in (404, 416):
-                raise
-            empty = backend.head(key) if refusal.status == 416 else None  # it has no first byte
-            if empty is None:
-                raise os_error(errno.ENOENT) from None
-            if empty["ContentLength"]:
-                raise FileChanged from None
-            answer = {**empty, "Body": b""}
-        self.size = int(answer.get("ContentRange", "").partition("/")[2] or answer["ContentLength"])
-        self.head, self.mtime_ns = answer["Body"], _mtime_ns(answer)
-        self.etag: str = answer["ETag"]
-
-    def version(self) -> bytes:
-        return super().version() + self.etag.encode()
-
-    def _get(self, start: int, end: int, *, whole: bool, **condition: str) -> Answer:
-        most, span = end - start if whole else None, f"bytes={start}-{end - 1}"
-        return self._client.call("get_object", most=most, Key=self._path, Range=span, **condition)
-
-    def _get_same(self, start: int, end: int, *, whole: bool) -> Any:
-        """Return the body of a range of this very version."""
-        condition = {} if self._client.fs.local_expiry_check else {"IfMatch": self.etag}
-        try:
-            answer = self._get(start, end, whole=whole, **condition)
-        except Refusal as refusal:
-            if refusal.status in (404, 412, 416):
-                raise FileChanged from None
-            raise
-        if answer["ETag"] == self.etag and ("ContentRange" in answer or not start):
-            return answer["Body"]
-        if not whole:
-            answer["Body"].close()
-        if answer["ETag"] != self.etag:
-            raise FileChanged
-        raise VaultError(f"the S3 server at {self._client.endpoint} does not serve ranges")
-
-    def read(self, start: int, end: int) -> bytes:
-        if end <= len(self.head):
-            return self.head[start:end]
-        data: bytes = self._get_same(start, end, whole=True)
-        if len(data) != end - start:
-            raise FileChanged
-        return data
-
-    def stream(self, start: int, end: int, step: int) -> Iterator[Buffer]:
-        """One request however long the range, and another from where a broken one left off."""
-        fruitless = 0
-        while start < end and (size := min(step, end - start)) + start <= len(self.head):
-            yield memoryview(self.head)[start : start + size]
-            start += size
-        while start < end:
-            if fruitless == _RESUMES:
-                raise VaultError(f"the S3 server at {self._client.endpoint} keeps breaking off")
-            fruitless += 1
-            with closing(self._get_same(start, end, whole=False)) as body:
-                while (size := min(step, end - start)) and len(piece := body.read(size)) == size:
-                    yield piece
-                    start, fruitless = start + size, 0
-
-
-class S3Backend(Backend):
-    concurrency = CONCURRENCY
-    has_directories = False
-
+class S3Backend(Objects, Backend):
     def __init__(self, root: str, options: Mapping[str, Any]) -> None:
         bucket, _, prefix = root.strip("/").partition("/")
         if not bucket or "@" in bucket or ":" in bucket:
@@ -118,36 +40,12 @@ class S3Backend(Backend):
                 "an S3 vault is s3://BUCKET/PREFIX; credentials and the endpoint go in "
                 "the AWS_ environment variables, or in `target_options`"
             )
-        self.client = Client(bucket, options)
-        self._prefix = prefix and prefix + "/"
-        self.max_key_size = KEY_SIZE - len(self._prefix.encode())
+        super().__init__(Client(bucket, options), prefix and prefix + "/")
         self.location = f"s3://{bucket}/{prefix}".rstrip("/")
         host = urlsplit(self.client.endpoint).hostname or ""
         if not _AMAZON.fullmatch(host):  # there, a name means one bucket in every region
             self.location += f" ({self.client.endpoint})"
         self._placeholders: set[str] = set()
-
-    def path(self, key: str) -> str:
-        return self._prefix + key
-
-    def head(self, key: str) -> Answer | None:
-        try:
-            return self.client.call("head_object", Key=self.path(key))
-        except Refusal as refusal:
-            if refusal.status != 404:
-                raise
-        return None
-
-    def call_if(self, condition: dict[str, Any], method: str, **arguments: Any) -> None:
-        """Make a request on a condition that the caller has just seen to hold."""
-        try:
-            self.client.call(method, **arguments, **condition)
-        except Refusal as refusal:
-            if not condition or refusal.status != _NOT_IMPLEMENTED:
-                raise
-            if "IfNoneMatch" in condition:
-                self.atomic_create = False
-            self.client.call(method, **arguments)
 
     def _pages(self, key: str, **options: Any) -> Iterator[tuple[str, Answer | None]]:
         """Yield each object and common prefix below a directory, named from there."""
@@ -169,7 +67,7 @@ class S3Backend(Backend):
 
     def list(self, key: str) -> Sequence[Item]:
         return [
-            Item(name, False, found["Size"], _mtime_ns(found)) if found else Item(name[:-1], True)
+            Item(name, False, found["Size"], mtime_of(found)) if found else Item(name[:-1], True)
             for name, found in self._pages(key, Delimiter="/")
             if name.strip("/")
         ]
@@ -185,12 +83,12 @@ class S3Backend(Backend):
             directories.update(missing)
             yield from (Item(directory, True) for directory in reversed(missing))
             if name and not name.endswith("/"):
-                yield Item(name, False, found["Size"], _mtime_ns(found))
+                yield Item(name, False, found["Size"], mtime_of(found))
 
     def stat(self, key: str) -> Item:
         name = key.rpartition("/")[2]
         if found := self.head(key):
-            return Item(name, False, found["ContentLength"], _mtime_ns(found))
+            return Item(name, False, found["ContentLength"], mtime_of(found))
         next(self._pages(key, MaxKeys=1), None)
         return Item(name, True)
 
@@ -199,12 +97,6 @@ class S3Backend(Backend):
 
     def create(self, key: str) -> Sink:
         return S3Sink(self, key)
-
-    def unchanged_etag(self, key: str, seen: Source) -> str:
-        found = self.head(key)
-        if not (found and isinstance(seen, S3Source) and found["ETag"] == seen.etag):
-            raise FileChanged
-        return seen.etag
 
     def require_unchanged(self, key: str, seen: Source) -> None:
         self.unchanged_etag(key, seen)
@@ -227,7 +119,7 @@ class S3Backend(Backend):
         for start in range(0, len(paths) - 1, _DELETED_AT_ONCE):
             self._delete_batch(paths[start : min(start + _DELETED_AT_ONCE, len(paths) - 1)])
         if paths:
-            self._delete_object(paths[-1])
+            self.delete_object(paths[-1])
 
     def _delete_batch(self, paths: Sequence[str]) -> None:
         batch = {"Objects": [{"Key": path} for path in paths], "Quiet": True}
@@ -235,40 +127,26 @@ class S3Backend(Backend):
             errors = self.client.call("delete_objects", Delete=batch).get("Errors", ())
             failed = {error["Key"] for error in errors}
         except Refusal as refusal:
-            if refusal.status not in (400, _NOT_IMPLEMENTED):  # not every server takes batches
+            if refusal.status not in (400, NOT_IMPLEMENTED):  # not every server takes batches
                 raise
             failed = set(paths)
         for path in paths:
             if path in failed:
-                self._delete_object(path)
-
-    def _delete_object(self, path: str) -> None:
-        try:
-            self.client.call("delete_object", Key=path)
-        except Refusal as refusal:
-            if refusal.status != 404:
-                raise
+                self.delete_object(path)
 
     def remove_dir(self, key: str) -> None:
         """A directory is listed before it is removed, so its placeholder is known by now."""
         if (path := self.path(key + "/")) in self._placeholders:
-            self._delete_object(path)
+            self.delete_object(path)
             self._placeholders.discard(path)
-
-    def abort_upload(self, key: str, upload_id: str) -> None:
-        try:
-            self.client.call("abort_multipart_upload", Key=self.path(key), UploadId=upload_id)
-        except Refusal as refusal:
-            if refusal.status != 404:
-                raise
 
     def abandoned_writes(self) -> Sequence[str]:
         """The notes of writers that are gone, and uploads that have had no new part for a day."""
         found = [*super().abandoned_writes()]
         with suppress(Refusal):  # listing uploads takes a permission of its own
-            for upload in self._paged("list_multipart_uploads", "Uploads", Prefix=self._prefix):
+            for upload in self._paged("list_multipart_uploads", "Uploads", Prefix=self.prefix):
                 path, upload_id = upload["Key"], upload["UploadId"]
-                key = path[len(self._prefix) :]
+                key = path[len(self.prefix) :]
                 if key.startswith(("classes/", "manifests/")) and self._is_idle(path, upload_id):
                     found.append(key + _UPLOAD + upload_id)
         return found
@@ -276,7 +154,7 @@ class S3Backend(Backend):
     def _is_idle(self, path: str, upload_id: str) -> bool:
         with suppress(Refusal):  # it was completed meanwhile
             parts = self._paged("list_parts", "Parts", Key=path, UploadId=upload_id)
-            newest = max(map(_mtime_ns, parts), default=time.time_ns())
+            newest = max(map(mtime_of, parts), default=time.time_ns())
             return time.time() - newest / 1e9 > ABANDONED_AFTER
         return False
 

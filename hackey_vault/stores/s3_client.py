@@ -16,6 +16,7 @@ from collections.abc import Coroutine, Mapping
 from concurrent.futures import Future
 from contextlib import closing, suppress
 from datetime import UTC, datetime
+from hashlib import sha256
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -26,7 +27,6 @@ from botocore.utils import parse_timestamp
 from s3fs import S3FileSystem
 
 from ..errors import UsageError, VaultError
-from ..kdf import sha256
 
 T = TypeVar("T")
 Answer = dict[str, Any]
@@ -136,7 +136,7 @@ def _settings(options: Mapping[str, Any]) -> str:
         for name, default in _SETTINGS_FILES.items()
     ]
     times = [(path, os.stat(path).st_mtime_ns) for path in files if os.path.isfile(path)]
-    return sha256(repr((sorted(options.items()), environment, times)).encode()).hex()
+    return sha256(repr((sorted(options.items()), environment, times)).encode()).hexdigest()
 
 
 class _Session:

@@ -11,14 +11,12 @@ import time
 from collections import deque
 from concurrent.futures import Future, wait
 from contextlib import suppress
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 from ..errors import FileChanged
-from .backend import Buffer, Sink, Source, os_error, temporary_key
+from .backend import PLAINLY, Buffer, Sink, Terms, os_error, temporary_key
 from .s3_client import Answer, Refusal, can_wait, start
-
-if TYPE_CHECKING:
-    from .s3 import S3Backend
+from .s3_objects import Objects
 
 FIRST_PART_SIZE = 8 << 20
 MOST_PARTS = 10_000
@@ -35,11 +33,11 @@ def part_size(number: int) -> int:
 
 
 class S3Sink(Sink):
-    def __init__(self, backend: "S3Backend", key: str) -> None:
-        self._backend = backend
-        self._client = backend.client
+    def __init__(self, objects: Objects, key: str) -> None:
+        self._objects = objects
+        self._client = objects.client
         self._key = key
-        self._path = backend.path(key)
+        self._path = objects.path(key)
         self._write_id = os.urandom(16).hex()
         self._part: IO[bytes] = io.BytesIO()
         self._part_filled = 0
@@ -88,7 +86,7 @@ class S3Sink(Sink):
             # The note's name says whose upload this is, so that a dead writer's can be told.
             self._note, self._noted_at = self._note or temporary_key(), time.time()
             text = f"{self._key}\n{self._upload_id}".encode()
-            self._client.call("put_object", Key=self._backend.path(self._note), Body=text)
+            self._client.call("put_object", Key=self._objects.path(self._note), Body=text)
         self._collect(_PARTS_IN_FLIGHT - 1)
         part, self._part, self._part_filled = self._part, io.BytesIO(), 0
         self._parts_started += 1
@@ -115,31 +113,24 @@ class S3Sink(Sink):
             self._send_part()
         self._collect(0)
 
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
-        backend = self._backend
+        objects = self._objects
         condition = {}
         # Looking first leaves only a short window on a server that ignores conditions.
-        if unchanged:
-            condition = {"IfMatch": backend.unchanged_etag(self._key, unchanged)}
-        elif exclusive:
-            if backend.head(self._key):
+        if terms.unchanged:
+            condition = {"IfMatch": objects.unchanged_etag(self._key, terms.unchanged)}
+        elif terms.exclusive:
+            if objects.head(self._key):
                 raise os_error(errno.EEXIST)
             condition = {"IfNoneMatch": "*"}
         try:
             self._finish(condition)
         except Refusal as refusal:
             if not self._has_landed():
-                if unchanged and refusal.status in (404, 412):
+                if terms.unchanged and refusal.status in (404, 412):
                     raise FileChanged from None
-                if exclusive and refusal.status == 412:
+                if terms.exclusive and refusal.status == 412:
                     raise os_error(errno.EEXIST) from None
                 if condition and refusal.code == "NoSuchUpload":
                     raise FileChanged from None  # S3 drops an upload that met a conflict
@@ -156,12 +147,12 @@ class S3Sink(Sink):
             method = "put_object"
             body = self._part.getvalue() if isinstance(self._part, io.BytesIO) else self._part
             arguments = {"Body": body, "Metadata": self._metadata()}
-        self._backend.call_if(condition, method, Key=self._path, **arguments)
+        self._objects.call_if(condition, method, Key=self._path, **arguments)
 
     def _has_landed(self) -> bool:
         """A request whose answer was lost fails its own condition when it is sent again."""
         with suppress(Refusal):
-            found = self._backend.head(self._key) or {}
+            found = self._objects.head(self._key) or {}
             return self._write_id in found.get("Metadata", {}).values()
         return False
 
@@ -172,8 +163,8 @@ class S3Sink(Sink):
         with suppress(OSError):
             if self._upload_id:
                 wait(self._sending)  # a part that arrived after the abort would be kept
-                self._backend.abort_upload(self._key, self._upload_id)
+                self._objects.abort_upload(self._key, self._upload_id)
                 self._upload_id = ""
             if self._note:
-                self._backend.delete_many([self._note])
+                self._objects.delete_object(self._objects.path(self._note))
                 self._note = ""

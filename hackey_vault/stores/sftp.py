@@ -20,6 +20,7 @@ from typing import Any
 from ..errors import FileChanged, VaultError
 from ..threads import concurrently
 from .backend import (
+    PLAINLY,
     TEMPORARY_DIR,
     VERSION_SIZE,
     Backend,
@@ -27,6 +28,8 @@ from .backend import (
     Item,
     Sink,
     Source,
+    Terms,
+    Traits,
     os_error,
     temporary_key,
 )
@@ -148,25 +151,18 @@ class SftpSink(Sink):
             self._sent.append(self._session.send(Op.CLOSE, handle))
         self._collect(0)
 
-    def commit(
-        self,
-        *,
-        exclusive: bool = False,
-        unchanged: Source | None = None,
-        durable: bool = False,
-        mtime_ns: int | None = None,
-    ) -> None:
+    def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
         backend = self._backend
-        if mtime_ns is not None:
-            backend.set_mtime(self._temporary, mtime_ns)
-        with backend.lock(self._key):
-            if unchanged:
-                backend.require_unchanged(self._key, unchanged)
-            backend.move(self._temporary, self._key, exclusive)
+        if terms.mtime_ns is not None:
+            backend.set_mtime(self._temporary, terms.mtime_ns)
+        with backend.lock_of(self._key):
+            if terms.unchanged:
+                backend.require_unchanged(self._key, terms.unchanged)
+            backend.move(self._temporary, self._key, terms.exclusive)
         self._temporary = ""
-        if durable:
-            backend.flush_directories(self._key)
+        if terms.durable:
+            backend.flush(self._key.rpartition("/")[0])
 
     def abort(self) -> None:
         """On a thread of its own, as a finaliser may have interrupted one that holds a lock."""
@@ -186,10 +182,6 @@ class SftpSink(Sink):
 
 
 class SftpBackend(Backend):
-    concurrency = 8
-    # The server keeps whole seconds, which listings show; the header keeps the exact time.
-    can_set_mtime = False
-
     def __init__(self, host: str, root: str, options: Mapping[str, Any]) -> None:
         self._host = host
         self._options = options
@@ -197,7 +189,9 @@ class SftpBackend(Backend):
         self._session: Session | None = None
         self._connecting: dict[int, threading.Lock] = {}
         self._locks = [threading.RLock() for _ in range(_LOCKS)]
-        self.max_key_size = _PATH_SIZE - len(self._root.encode("utf-8", "surrogateescape")) - 2
+        room = _PATH_SIZE - len(self._root.encode("utf-8", "surrogateescape")) - 2
+        # The server keeps whole seconds, which listings show; the header keeps the exact time.
+        self.traits = Traits(atomic_create=True, concurrency=8, max_key_size=room)
         port = "" if options.get("port", 22) == 22 else f":{options['port']}"
         self.location = f"sftp://{f'[{host}]' if ':' in host else host}{port}{self._root}"
 
@@ -213,15 +207,9 @@ class SftpBackend(Backend):
     def path(self, key: str) -> str:
         return f"{self._root}/{key}"
 
-    def lock(self, key: str) -> threading.RLock:
+    def lock_of(self, key: str) -> threading.RLock:
         """Makes a condition hold at least against this client's other threads."""
         return self._locks[hash(key) % _LOCKS]
-
-    def _find(self, key: str) -> Item | None:
-        try:
-            return self.stat(key)
-        except FileNotFoundError:
-            return None
 
     @contextmanager
     def _explained(self, key: str, if_directory: int = 0, if_file: int = 0) -> Iterator[None]:
@@ -230,7 +218,7 @@ class SftpBackend(Backend):
             yield
         except OSError as error:
             may_be_in_the_way = error.errno != errno.ENOENT or if_file == errno.ENOTDIR
-            found = may_be_in_the_way and not isinstance(error, VaultError) and self._find(key)
+            found = may_be_in_the_way and not isinstance(error, VaultError) and self.find(key)
             if found and (code := if_directory if found.is_dir else if_file):
                 raise os_error(code) from None
             raise
@@ -268,7 +256,7 @@ class SftpBackend(Backend):
     def move(self, key: str, new_key: str, exclusive: bool) -> None:
         paths = self.path(key), self.path(new_key)
         if exclusive:
-            if self._find(new_key):  # against the standard, some servers would overwrite it
+            if self.find(new_key):  # against the standard, some servers would overwrite it
                 raise os_error(errno.EEXIST)
             with self._explained(new_key, errno.EEXIST, errno.EEXIST):
                 self.session.call(Op.RENAME, *paths)
@@ -285,20 +273,21 @@ class SftpBackend(Backend):
         try:
             self.session.call(Op.RENAME, *paths)
         except OSError as error:
-            if error.errno != errno.EIO or not self._find(new_key):
+            if error.errno != errno.EIO or not self.find(new_key):
                 raise
             reason = f"This SFTP server lacks {_POSIX_RENAME}, so it cannot replace a file safely"
             raise OSError(errno.ENOTSUP, reason + "; write under a new name") from None
 
-    def flush_directories(self, key: str) -> None:
+    def flush(self, key: str) -> None:
         """OpenSSH lets a directory be opened and flushed; other servers need not."""
+        key = key and f"{key}/"
         while key and _FSYNC in self.session.extensions:
             key = key.rpartition("/")[0]
             with suppress(OSError), self.opened(Op.OPEN, key, _READ, 0) as (session, handle):
                 session.call(Op.EXTENDED, _FSYNC, handle)
 
     def delete(self, key: str, unchanged: Source | None = None) -> None:
-        with self.lock(key):
+        with self.lock_of(key):
             if unchanged:
                 self.require_unchanged(key, unchanged)
             with self._explained(key, errno.EISDIR):
@@ -307,7 +296,7 @@ class SftpBackend(Backend):
     def delete_many(self, keys: Sequence[str]) -> None:
         """Several at once, and the last only when the others have gone."""
         delete, others = super().delete_many, [[key] for key in keys[:-1]]
-        for _ in concurrently(delete, others, min(self.concurrency, len(others))):
+        for _ in concurrently(delete, others, min(self.traits.concurrency, len(others))):
             pass
         delete(keys[-1:])
 

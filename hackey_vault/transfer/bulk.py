@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from fsspec.callbacks import DEFAULT_CALLBACK
 
@@ -10,17 +10,15 @@ from ..errors import UsageError
 from ..folders import moves, posix
 from ..folders.blame import failure
 from ..folders.listing import Role
-from ..stores.backend import VERSION_SIZE
+from ..stores.backend import PLAINLY
 from ..threads import concurrently
-from ..vault import paths
+from ..vault import listings, paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
 from .batch import run_jobs
-from .plan import Paths, expand, is_folder, is_many, is_pattern, listed, plan
+from .plan import Job, Paths, expand, is_folder, is_many, is_pattern, listed, plan
+from .saving import Saver
 from .trees import VaultTree
-
-if TYPE_CHECKING:
-    from ..filesystem.spec import HackeyFileSystem
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -39,69 +37,56 @@ def each(
                 raise
             return error
 
-    return list(concurrently(attempt, items, min(vault.backend.concurrency, len(items))))
+    return list(concurrently(attempt, items, min(vault.backend.traits.concurrency, len(items))))
 
 
-def read_range(vault: Vault, path: AnyPath, start: int | None, end: int | None) -> bytes:
-    """Read `[start:end]`, fetching no more than the header and the chunks that hold it."""
-    prefetch = VERSION_SIZE if start or end is not None else moves.WHOLE_FILE_PREFETCH
-    with posix.open_regular(paths.for_reading(vault, path), prefetch) as file:
-        first, stop, _ = slice(start, end).indices(file.size)
-        if min(start or 0, end or 0) < 0 and stop < file.size:
-            file.verify_end()
-        return file.read(first, stop)
-
-
-def cat(fs: "HackeyFileSystem", what: Paths, recursive: bool, on_error: str, **range_: Any) -> Any:
-    entries = expand(VaultTree(fs), what, recursive, None)
+def cat(
+    tree: VaultTree, what: Paths, recursive: bool, on_error: str, read: Callable[[str], bytes]
+) -> Any:
+    entries = expand(tree, what, recursive, None)
     if not is_many(what) and [entry.path for entry in entries] == [paths.normal(listed(what)[0])]:
-        return fs.cat_file(entries[0].path, **range_)
+        return read(entries[0].path)
     names = [entry.path for entry in entries if not entry.is_dir]
-    results = each(fs._vault, lambda name: fs.cat_file(name, **range_), names, on_error)
     return {
         name: result
-        for name, result in zip(names, results, strict=True)
+        for name, result in zip(names, each(tree.vault, read, names, on_error), strict=True)
         if on_error == "return" or not isinstance(result, Exception)
     }
 
 
-def copy(
-    fs: "HackeyFileSystem",
-    source: Paths,
-    target: Paths,
-    recursive: bool,
-    maxdepth: int | None,
-    ignore_missing: bool,
-) -> None:
+def copy(saver: Saver, jobs: Sequence[Job], ignore_missing: bool) -> None:
     def on_error(error: Exception) -> None:
         if not (ignore_missing and isinstance(error, FileNotFoundError)):
             raise error
 
-    jobs = plan(VaultTree(fs), source, VaultTree(fs), target, recursive, maxdepth)
-    threads = fs._vault.backend.concurrency
-    run_jobs(lambda job, _: copy_one(fs, *job[:2]), jobs, threads, DEFAULT_CALLBACK, on_error)
+    threads = saver.vault.backend.traits.concurrency
+    run_jobs(lambda job, _: copy_one(saver, *job[:2]), jobs, threads, DEFAULT_CALLBACK, on_error)
 
 
-def copy_one(fs: "HackeyFileSystem", source: AnyPath, target: AnyPath) -> None:
-    place = paths.for_reading(fs._vault, source)
+def copy_one(saver: Saver, source: AnyPath, target: AnyPath) -> None:
+    place = paths.for_reading(saver.vault, source)
     try:
         file = place.folder.open(place.path, moves.WHOLE_FILE_PREFETCH)
     except (IsADirectoryError, FileNotFoundError):
-        fs.mkdir(target, exist_ok=True, permissions=posix.lstat(place).mode)
+        mode = posix.lstat(place).mode
+        if paths.split(target):
+            folder, inside = paths.for_writing(saver.vault, target)
+            folder.make_folder(inside, mode, exist_ok=True)
         return
-    with file, fs._writer(target, file.attributes) as writer:
-        for block in file.blocks():
-            writer.write(block)
+    with file:
+        saver.save(target, file.attributes, file.blocks(), PLAINLY)
 
 
-def remove(fs: "HackeyFileSystem", what: Paths, recursive: bool, maxdepth: int | None) -> None:
-    vault, tree = fs._vault, VaultTree(fs)
+def remove(tree: VaultTree, what: Paths, recursive: bool, maxdepth: int | None) -> None:
+    vault = tree.vault
     if recursive and maxdepth is not None:
         entries = expand(tree, what, True, maxdepth)
-        each(vault, fs.rm_file, [entry.path for entry in entries if not entry.is_dir])
-        for entry in reversed(entries):
-            if entry.is_dir and fs.exists(entry.path) and not fs.ls(entry.path):
-                fs.rmdir(entry.path)
+        files = [entry.path for entry in entries if not entry.is_dir]
+        each(vault, lambda path: remove_one(vault, path, False), files)
+        for path in (entry.path for entry in reversed(entries) if entry.is_dir):
+            if listings.type_of(vault, path) and not listings.ls(vault, path):
+                folder, inside = paths.for_removing(vault, path)
+                folder.remove_folder(inside)
         return
     entries = expand(tree, what, False, maxdepth)
     folders = {entry.path for entry in entries if entry.is_dir or recursive}
@@ -130,8 +115,7 @@ def remove_one(vault: Vault, path: str, recursive: bool) -> None:
         folder.remove_tree(inside)
 
 
-def move(fs: "HackeyFileSystem", source: Paths, target: Paths, maxdepth: int | None) -> None:
-    tree = VaultTree(fs)
+def move(tree: VaultTree, source: Paths, target: Paths, maxdepth: int | None) -> None:
     if maxdepth is not None or is_many(target):
         jobs = plan(tree, source, tree, target, maxdepth is not None, maxdepth)
         pairs = [(job.source, job.target) for job in jobs]
@@ -141,19 +125,23 @@ def move(fs: "HackeyFileSystem", source: Paths, target: Paths, maxdepth: int | N
         pairs = [(path, paths.join(into, path.rpartition("/")[2])) for path in found]
     else:
         origin = tree.normal(listed(source)[0])
-        pairs = [(origin, target_of(fs, origin, str(listed(target)[0])))]
+        pairs = [(origin, target_of(tree.vault, origin, str(listed(target)[0])))]
     if len({new for _, new in pairs}) < len(pairs):
         raise UsageError("two sources would be moved to the same name; move them one at a time")
     for old, new in pairs:
-        fs.replace(old, new)
+        move_one(tree.vault, old, new)
 
 
-def target_of(fs: "HackeyFileSystem", source: str, target: str) -> str:
+def move_one(vault: Vault, source: AnyPath, target: AnyPath) -> None:
+    moves.move(paths.for_removing(vault, source), paths.for_writing(vault, target))
+
+
+def target_of(vault: Vault, source: str, target: str) -> str:
     """As for mv(1), into the target if it is a folder; unless an interrupted move made it."""
     new = paths.normal(target)
-    moving_folder = fs.isdir(source)
-    if moving_folder and moves.is_resumed(paths.for_reading(fs._vault, source), new):
+    moving_folder = listings.type_of(vault, source) == "directory"
+    if moving_folder and moves.is_resumed(paths.for_reading(vault, source), new):
         return new
-    if source != new and (fs.isdir(new) if moving_folder else is_folder(VaultTree(fs), target)):
+    if source != new and is_folder(VaultTree(vault), new if moving_folder else target):
         return paths.join(new, source.rpartition("/")[2])
     return new

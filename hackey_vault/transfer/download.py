@@ -38,7 +38,7 @@ class Download:
         """The kind of each thing written: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
-        run_jobs(self.one, jobs, self._vault.backend.concurrency, callback, on_error)
+        run_jobs(self.one, jobs, self._vault.backend.traits.concurrency, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
         if job.is_dir:

@@ -1,61 +1,51 @@
 """The two sides of a transfer: the vault, and the local disk."""
 
-import logging
 import os
 import stat
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator
 
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import stringify_path
 
-from ..folders.listing import Node, Role
-from ..folders.moves import Place
-from ..vault import paths
+from ..folders.listing import Role
+from ..vault import listings, paths
+from ..vault.listings import Info
+from ..vault.open import Vault
 from ..vault.paths import AnyPath
 from .plan import Entry, OnError, find, reraise
 
-if TYPE_CHECKING:
-    from ..filesystem.spec import HackeyFileSystem
-
-_log = logging.getLogger("hackey_vault")
-
-
-def visible(place: Place, deep: bool, on_unplaced: OnError | None = None) -> Iterator[Node]:
-    """What a listing shows. What it cannot show, but may matter, is reported."""
-    for node in place.folder.scan(place.path, deep=deep):
-        if node.is_visible:
-            yield node
-        elif node.is_unplaced and on_unplaced:
-            on_unplaced(place.folder.unplaced_error(node))
-        elif node.is_unplaced:
-            _log.warning("%s holds a conflict copy or a stray file; run `hackey check`", node.key)
-
 
 class VaultTree:
-    def __init__(self, fs: "HackeyFileSystem", on_unplaced: OnError | None = None) -> None:
-        self._fs = fs
+    def __init__(
+        self,
+        vault: Vault,
+        glob: Callable[..., dict[str, Info]] | None = None,
+        on_unplaced: OnError | None = None,
+    ) -> None:
+        """`glob` is fsspec's, for a plan that takes patterns."""
+        self.vault = vault
+        self._glob = glob
         self._on_unplaced = on_unplaced
 
     def normal(self, path: AnyPath) -> str:
         return paths.normal(path)
 
     def describe(self, path: str) -> Entry:
-        info = self._fs.info(path)
+        info = listings.info(self.vault, path)
         return Entry(path, info["type"] == "directory", info["size"])
 
     def below(self, path: str, maxdepth: int | None) -> Iterable[Entry]:
         if maxdepth is not None or not path:
-            found = self._fs.find(path, maxdepth=maxdepth, withdirs=True, detail=True)
+            found = listings.search(self.vault, path, maxdepth, withdirs=True)
             return [entry for entry in _entries(found) if entry.path != path]
-        place = paths.for_reading(self._fs._vault, path)
+        place = paths.for_reading(self.vault, path)
         return [
             Entry(place.folder.plain(node.path), node.role is Role.FOLDER, node.size)
-            for node in visible(place, True, self._on_unplaced)
+            for node in listings.visible(place, True, self._on_unplaced)
         ]
 
     def glob(self, pattern: str, maxdepth: int | None) -> Iterable[Entry]:
-        return _entries(self._fs.glob(pattern, maxdepth=maxdepth, detail=True))
+        return _entries(self._glob(pattern, maxdepth=maxdepth, detail=True)) if self._glob else []
 
 
 class LocalTree:
@@ -100,10 +90,5 @@ def _entry(path: str, status: os.stat_result) -> Entry:
     return Entry(path, stat.S_ISDIR(status.st_mode), status.st_size if is_file else 0)
 
 
-def _entries(infos: dict[str, dict[str, object]]) -> list[Entry]:
-    return [
-        Entry(
-            path, info["type"] == "directory", size if isinstance(size := info["size"], int) else 0
-        )
-        for path, info in infos.items()
-    ]
+def _entries(infos: dict[str, Info]) -> list[Entry]:
+    return [Entry(path, info["type"] == "directory", info["size"]) for path, info in infos.items()]

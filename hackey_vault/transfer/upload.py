@@ -6,7 +6,6 @@ import stat
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
 
 from fsspec.callbacks import Callback
 
@@ -14,12 +13,11 @@ from ..errors import UsageError
 from ..folders import posix
 from ..folders.body import BLOCK_SIZE
 from ..format.header import Attributes, Kind
+from ..stores.backend import Buffer, Terms
 from ..vault import paths
 from .batch import run_jobs
 from .plan import Job, OnError
-
-if TYPE_CHECKING:
-    from ..filesystem.spec import HackeyFileSystem
+from .saving import Saver
 
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 # Inside a folder, a symlink is not followed and a FIFO does not block.
@@ -27,24 +25,16 @@ _READ_FOUND = _READ | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0
 
 
 class Upload:
-    def __init__(
-        self,
-        fs: "HackeyFileSystem",
-        *,
-        exclusive: bool = False,
-        preserve_times: bool = False,
-        durable: bool = False,
-    ) -> None:
-        self._fs = fs
-        self._exclusive = exclusive
+    def __init__(self, saver: Saver, terms: Terms, *, preserve_times: bool = False) -> None:
+        self._saver = saver
+        self._terms = terms
         self._preserve_times = preserve_times
-        self._durable = durable
         self.done: list[str] = []
         """The kind of each thing stored: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
         _refuse_twins(jobs)
-        run_jobs(self.one, jobs, self._fs._vault.backend.concurrency, callback, on_error)
+        run_jobs(self.one, jobs, self._saver.vault.backend.traits.concurrency, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
         if job.is_dir:
@@ -73,37 +63,34 @@ class Upload:
 
     def _folder(self, job: Job, status: os.stat_result) -> None:
         if paths.split(job.target):
-            folder, path = paths.for_writing(self._fs._vault, job.target)
+            folder, path = paths.for_writing(self._saver.vault, job.target)
             folder.make_folder(path, stat.S_IMODE(status.st_mode), exist_ok=True)
             self.done.append("folder")
 
     def _symlink(self, job: Job, status: os.stat_result) -> None:
         content = posix.symlink_content(os.readlink(job.source))
-        self._fs._write(job.target, posix.SYMLINK, content, **self._options(status))
+        self._saver.save(job.target, posix.SYMLINK, content, self._terms_for(status))
         self.done.append("symlink")
 
     def _file(self, job: Job, descriptor: int, status: os.stat_result, callback: Callback) -> None:
         callback.set_size(status.st_size)
         mode = stat.S_IMODE(status.st_mode) if stat.S_ISREG(status.st_mode) else 0o644
-        attributes, options = Attributes(Kind.FILE, mode), self._options(status)
+        attributes, terms = Attributes(Kind.FILE, mode), self._terms_for(status)
         # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
         is_small = status.st_size < BLOCK_SIZE
         with _reading(job.source):
             start = os.read(descriptor, status.st_size + 1) if is_small else b""
             more = os.read(descriptor, 1) if start else b""
-        if is_small and not more:
-            self._fs._write(job.target, attributes, start, **options)
-        else:
-            with self._fs._writer(job.target, attributes, **options) as writer:
-                writer.write(start + more)
-                for block in _blocks(descriptor, job.source):
-                    callback.relative_update(writer.write(block))
+        content = (
+            start if is_small and not more else _blocks(start + more, descriptor, job, callback)
+        )
+        self._saver.save(job.target, attributes, content, terms)
         callback.relative_update(len(start + more))
         self.done.append("file")
 
-    def _options(self, status: os.stat_result) -> dict[str, Any]:
-        mtime_ns = status.st_mtime_ns if self._preserve_times else None
-        return {"mtime_ns": mtime_ns, "exclusive": self._exclusive, "durable": self._durable}
+    def _terms_for(self, status: os.stat_result) -> Terms:
+        keep = self._preserve_times
+        return self._terms._replace(mtime_ns=status.st_mtime_ns) if keep else self._terms
 
 
 @contextmanager
@@ -115,11 +102,13 @@ def _reading(name: str) -> Iterator[None]:
         raise OSError(error.errno, error.strerror, name) from None
 
 
-def _blocks(descriptor: int, name: str) -> Iterator[memoryview]:
+def _blocks(start: bytes, descriptor: int, job: Job, callback: Callback) -> Iterator[Buffer]:
+    yield start
     buffer = memoryview(bytearray(BLOCK_SIZE))
-    with _reading(name), open(descriptor, "rb", buffering=0, closefd=False) as file:
+    with _reading(job.source), open(descriptor, "rb", buffering=0, closefd=False) as file:
         while size := file.readinto(buffer):
             yield buffer[:size]
+            callback.relative_update(size)
 
 
 def _special(job: Job) -> OSError:

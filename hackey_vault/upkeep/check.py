@@ -13,18 +13,16 @@ from ..errors import AccessDenied, FileChanged, IntegrityError, UpgradeNeeded, V
 from ..folders import moves
 from ..folders.body import BodyReader
 from ..folders.content import StoredFile
-from ..folders.folder import ClassFolder
+from ..folders.folder import FOR_WRITING, ClassFolder
 from ..folders.listing import Node, Role, is_litter
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place
 from ..format.header import Kind, digest_of
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path
 from ..format.offsets import EMPTY_FILE_SIZE
-from ..vault.open import FOR_WRITING, Vault
+from ..vault.open import Vault
 from . import layout, repairs
 from .findings import Finding, Problem, Remedy, settle
 from .sweep import chosen_classes, sweep
-
-__all__ = ["Finding", "check"]
 
 _READ = (Role.FILE, Role.MARKER, Role.CONFLICT, Role.STRAY)
 _RESTORE = "restore it from a backup, or save what is intact with `hackey salvage`"

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import partial
 
 from ..errors import IntegrityError
-from ..folders.folder import CLASSES_DIR, class_key
+from ..folders.folder import CLASSES_DIR, NOW, class_key
 from ..folders.listing import is_junk
 from ..format.names import FOLDER_MARKER, stored_marker
 from ..format.offsets import EMPTY_FILE_SIZE
@@ -13,7 +13,7 @@ from ..keys.manifest import Manifest
 from ..stores.backend import TEMPORARY_DIR, Backend, Item
 from ..vault import manifests
 from ..vault.manifests import MANIFESTS_DIR, SET_ASIDE_DIR
-from ..vault.open import NOW, Vault
+from ..vault.open import Vault
 from .findings import Finding, Remedy, settle
 
 _AT_THE_TOP = {CLASSES_DIR, MANIFESTS_DIR, SET_ASIDE_DIR, TEMPORARY_DIR, "lock", "lost+found"}
@@ -21,15 +21,8 @@ _OWN_KEY_SIZE = len(class_key(bytes(16)))
 _MOVE_OUT = "look at it, and move it out of the store"
 
 
-def entries(backend: Backend, key: str) -> Sequence[Item]:
-    try:
-        return backend.list(key)
-    except (FileNotFoundError, NotADirectoryError):
-        return []
-
-
 def class_directories(vault: Vault) -> list[str]:
-    items = entries(vault.backend, CLASSES_DIR)
+    items = vault.backend.entries(CLASSES_DIR)
     return sorted(f"{CLASSES_DIR}/{i.name}" for i in items if i.is_dir and not is_junk(i))
 
 
@@ -54,15 +47,15 @@ def check_layout(vault: Vault, repair: bool) -> list[Finding]:
 
 
 def _strays(backend: Backend) -> Iterator[tuple[Finding, str]]:
-    for item in entries(backend, ""):
+    for item in backend.entries(""):
         # Sync tools and version control keep their own state in hidden entries at the top.
         if not (item.name in _AT_THE_TOP or item.name.startswith(".") or is_junk(item)):
             yield Finding("stray", "", item.name, "it is no part of the vault"), _MOVE_OUT
-    for item in entries(backend, CLASSES_DIR):
+    for item in backend.entries(CLASSES_DIR):
         if not (item.is_dir or is_junk(item)):
             key = f"{CLASSES_DIR}/{item.name}"
             yield Finding("stray", "", key, "it is no class's directory"), _MOVE_OUT
-    for item in entries(backend, MANIFESTS_DIR):
+    for item in backend.entries(MANIFESTS_DIR):
         key = f"{MANIFESTS_DIR}/{item.name}"
         if manifests.NAME.fullmatch(item.name) or is_junk(item):
             continue

@@ -8,9 +8,10 @@ from enum import Enum, auto
 from fsspec.callbacks import Callback
 
 from ..errors import AccessDenied, FileChanged, UpgradeNeeded, VaultError
+from ..folders.folder import FOR_WRITING
 from ..folders.listing import Node, Role
 from ..folders.moves import Place, copy_content
-from ..vault.open import FOR_WRITING, Vault
+from ..vault.open import Vault
 from .sweep import chosen_classes, sweep
 
 _PASSES = 6
@@ -85,9 +86,7 @@ def _rewrite(vault: Vault, class_name: str, node: Node) -> _Outcome | OSError:
         with folder.open(node.path) as file:
             if file.header.is_current(folder.keys):
                 return _Outcome.CURRENT
-            copy_content(
-                file, Place(folder, node.path), keep_time=True, durable=True, in_place=True
-            )
+            copy_content(file, Place(folder, node.path), unchanged=file.source)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileChanged):
         return _Outcome.MOVED
     except UpgradeNeeded as error:  # a former member can forge one, so it must not stop the rest

@@ -19,7 +19,7 @@ from ..folders.moves import WHOLE_FILE_PREFETCH, Place
 from ..format.header import HEADER_SIZE, Attributes, Kind
 from ..format.names import Path, normal_name, to_bytes
 from ..format.offsets import EMPTY_FILE_SIZE
-from ..stores.backend import Item
+from ..stores.backend import Item, Terms
 from .layout import remove_directory
 
 LOST_AND_FOUND = "lost+found"
@@ -63,7 +63,7 @@ def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) 
     for attempt in range(1, _NAMES_TRIED):
         target = parent.child(_tagged(name, tag if attempt == 1 else f"{tag}-{attempt}"))
         if folder.find(target.path) is None:
-            moves.copy_rebound(file, target, file.attributes, file.mtime_ns, exclusive=True)
+            moves.copy_rebound(file, target, Terms(exclusive=True))
         elif not _is_stored_at(file, target):
             continue
         folder.backend.delete(node.key, file.source)
@@ -94,8 +94,7 @@ def _is_stored_at(file: StoredFile, place: Place) -> bool:
             end = min(start + _COMPARED, size)
             if twin.source.read(start, end) != file.source.read(start, end):
                 return False
-    if disk := place.folder.backend.in_place():
-        disk.flush_directories(place.folder.key(place.path))
+    place.folder.backend.flush(place.folder.key(place.path))
     return True
 
 
@@ -111,8 +110,7 @@ def renew_marker(folder: ClassFolder, node: Node) -> str:
     with Blame(folder.plain(node.path)), folder.backend.open(node.key) as old:
         if old.size > EMPTY_FILE_SIZE:
             raise failure(errno.ESTALE, folder.plain(node.path))
-        with folder.create(node.path, Attributes(Kind.FOLDER, FOLDER_MODE)) as marker:
-            marker.commit(unchanged=old)
+        folder.write(node.path, Attributes(Kind.FOLDER, FOLDER_MODE), b"", Terms(unchanged=old))
     return f"wrote a new one, with mode {FOLDER_MODE:o}"
 
 

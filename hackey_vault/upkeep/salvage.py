@@ -8,8 +8,8 @@ from typing import BinaryIO, NamedTuple
 
 from ..errors import IntegrityError
 from ..folders.blame import Blame, failure
-from ..folders.body import LooseChunks
 from ..folders.moves import Place
+from ..format.body import Chunks
 from ..format.header import Header, mended
 from ..format.offsets import PLAIN_CHUNK, STORED_CHUNK, TAG_SIZE, stored_offset_of
 from ..stores.backend import Source
@@ -36,7 +36,7 @@ def salvage(place: Place, local: str) -> Salvage:
         with Blame(str(place)):
             header = _header(place, source)
             header.slot_of(path)
-        chunks = _intact_chunks(place, source, LooseChunks(source.head, header.file_key))
+        chunks = _intact_chunks(place, source, Chunks(header.file_key, source.head))
         try:
             descriptor = os.open(local, _CREATE, 0o600)
         except FileExistsError:
@@ -79,13 +79,11 @@ def _save(chunks: Iterator[tuple[int, bytes]], file: BinaryIO) -> Salvage:
     return Salvage(saved, [*missing, (position, None)])
 
 
-def _intact_chunks(
-    place: Place, source: Source, chunks: LooseChunks
-) -> Iterator[tuple[int, bytes]]:
+def _intact_chunks(place: Place, source: Source, chunks: Chunks) -> Iterator[tuple[int, bytes]]:
     after_intact = 0, b""
     with Blame(str(place)):
         for index, stored in _stored_chunks(source):
-            if (plain := chunks.open(index, stored)) is not None:
+            if (plain := _opened(chunks, index, stored)) is not None:
                 yield index, plain
                 after_intact = index + 1, b""
             elif index == after_intact[0]:
@@ -93,7 +91,7 @@ def _intact_chunks(
     # If the file was extended, its last chunk is a prefix of the one after the last intact one.
     index, stored = after_intact
     for size in range(TAG_SIZE, len(stored)):
-        if (plain := chunks.open(index, memoryview(stored)[:size])) is not None:
+        if (plain := _opened(chunks, index, memoryview(stored)[:size])) is not None:
             yield index, plain
             return
 
@@ -116,3 +114,9 @@ def _read(source: Source, first: int, stop: int) -> bytes:
         if error.errno != errno.EIO:
             raise
         return b""
+
+
+def _opened(chunks: Chunks, index: int, stored: bytes | memoryview) -> bytes | None:
+    with suppress(IntegrityError):
+        return chunks.open(index, stored)
+    return None

@@ -6,10 +6,11 @@ from typing import NamedTuple
 from fsspec.callbacks import Callback
 
 from ..errors import IntegrityError, UpgradeNeeded
+from ..folders.folder import NOW
 from ..folders.listing import Node, Role
 from ..keys.history import old_key_of
 from ..keys.manifest import Manifest
-from ..vault.open import NOW, Vault
+from ..vault.open import Vault
 from .sweep import chosen_classes, sweep
 
 

@@ -7,10 +7,11 @@ from typing import TypeVar
 
 from fsspec.callbacks import Callback
 
+from ..folders.folder import NOW
 from ..folders.listing import Node
 from ..keys.hierarchy import known_name
 from ..threads import concurrently, in_order
-from ..vault.open import NOW, Vault
+from ..vault.open import Vault
 
 R = TypeVar("R")
 Visit = Callable[[Vault, str, Node], R]
@@ -41,8 +42,10 @@ def sweep(
     callback.absolute_update(0)
     work = partial(_visit_batch, vault, visit)
     if executor is None:
-        threads = max(vault.backend.concurrency, _THREADS)
-        results = concurrently(work, _batches(files, 1 if vault.backend.remote else 16), threads)
+        threads = max(vault.backend.traits.concurrency, _THREADS)
+        results = concurrently(
+            work, _batches(files, 1 if vault.backend.traits.remote else 16), threads
+        )
     else:
         results = in_order(executor, work, _batches(files, _BATCH_FILES), _BATCHES_AHEAD)
     for batch in results:

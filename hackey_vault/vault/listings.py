@@ -1,18 +1,19 @@
 """Listings in fsspec's shape. None reads a header: sizes and times are the store's word."""
 
 import errno
-from collections.abc import Iterator
+import logging
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from ..folders.blame import failure
 from ..folders.listing import Node, Role
 from ..folders.moves import Place
-from ..transfer.trees import visible
 from . import paths
 from .open import Vault
 from .paths import AnyPath
 
 Info = dict[str, Any]
+_log = logging.getLogger("hackey_vault")
 
 
 def info(vault: Vault, path: AnyPath) -> Info:
@@ -21,6 +22,13 @@ def info(vault: Vault, path: AnyPath) -> Info:
         return folder_info("")
     place = paths.for_reading(vault, path)
     return _info(place, place.folder.stat(place.path))
+
+
+def type_of(vault: Vault, path: AnyPath) -> str | None:
+    try:
+        return str(info(vault, path)["type"])
+    except (FileNotFoundError, NotADirectoryError):
+        return None
 
 
 def ls(vault: Vault, path: AnyPath) -> list[Info]:
@@ -74,3 +82,16 @@ def _info(place: Place, node: Node) -> Info:
 
 def folder_info(name: str, mtime: float = 0.0) -> Info:
     return {"name": name, "size": 0, "type": "directory", "mtime": mtime}
+
+
+def visible(
+    place: Place, deep: bool, on_unplaced: Callable[[Exception], None] | None = None
+) -> Iterator[Node]:
+    """What a listing shows. What it cannot show, but may matter, is reported."""
+    for node in place.folder.scan(place.path, deep=deep):
+        if node.is_visible:
+            yield node
+        elif node.is_unplaced and on_unplaced:
+            on_unplaced(place.folder.unplaced_error(node))
+        elif node.is_unplaced:
+            _log.warning("%s holds a conflict copy or a stray file; run `hackey check`", node.key)

@@ -7,7 +7,7 @@ from .. import limits
 from ..errors import IntegrityError, UpgradeNeeded, UsageError
 from ..identity.keys import fingerprint
 from ..keys.manifest import Manifest
-from ..stores.backend import Backend, Item
+from ..stores.backend import Backend, Item, Terms
 
 MANIFESTS_DIR = "manifests"
 SET_ASIDE_DIR = "set-aside"
@@ -29,10 +29,7 @@ def newest(backend: Backend) -> Item | None:
 
 
 def numbers(backend: Backend) -> list[int]:
-    try:
-        items = backend.list(MANIFESTS_DIR)
-    except (FileNotFoundError, NotADirectoryError):
-        return []
+    items = backend.entries(MANIFESTS_DIR)
     return sorted(int(item.name) for item in items if NAME.fullmatch(item.name))
 
 
@@ -74,14 +71,14 @@ def publish(backend: Backend, manifest: Manifest) -> bool:
     try:
         sink.write(manifest.data)
         try:
-            sink.commit(exclusive=True, durable=True)
+            sink.commit(Terms(exclusive=True, durable=True))
         except FileNotFoundError:
             backend.make_dirs(MANIFESTS_DIR)
-            sink.commit(exclusive=True, durable=True)
+            sink.commit(Terms(exclusive=True, durable=True))
     except FileExistsError:
         pass  # it may still be ours, if the request was retried after its answer was lost
     else:
-        if backend.atomic_create and numbers(backend)[-1:] == [manifest.number]:
+        if backend.traits.atomic_create and numbers(backend)[-1:] == [manifest.number]:
             return True
     finally:
         sink.abort()

@@ -7,12 +7,13 @@ import time
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
 from ..errors import AccessDenied, IdentityError, IntegrityError, VaultError, explain, suggest
 from ..folders.blame import failure
-from ..folders.folder import ClassFolder
+from ..folders.folder import FOR_READING, FOR_WRITING, NOW, ClassFolder
 from ..identity.choice import load_identity, load_identity_or_own
 from ..identity.keys import Identity
 from ..keys import loans
@@ -23,11 +24,6 @@ from ..stores.connect import connect
 from . import manifests
 from .pins import Pin, PinFile, state_dir
 from .settings import Settings
-
-# How old the manifest in hand may be on a remote store, in seconds. Locally it is always checked.
-NOW = 0.0
-FOR_WRITING = 2.0
-FOR_READING = 30.0
 
 _published: dict[str, int] = {}
 """Changes that this process made, by location. Its other open vaults see them at once."""
@@ -168,7 +164,7 @@ class Vault:
         return view.folders[name]
 
     def _new_folder(self, name: str, keys: ClassKeys) -> ClassFolder:
-        return ClassFolder(self.backend, name, keys, lambda: self.folder(name, NOW).keys)
+        return ClassFolder(self.backend, name, keys, partial(self.folder, name))
 
     def _keychain(self, view: _View) -> Keychain:
         if view.keychain is None:
@@ -180,7 +176,9 @@ class Vault:
         with self._lock:
             started, changes = time.monotonic(), _published.get(backend.location, 0)
             is_recent = self._checked_at and started - self._checked_at < max_age
-            if not (self._view and backend.remote and is_recent and changes == self._changes_seen):
+            if not (
+                self._view and backend.traits.remote and is_recent and changes == self._changes_seen
+            ):
                 self._checked_at = 0.0
                 self._view = self._refreshed(backend)
                 self._checked_at, self._changes_seen = started, changes

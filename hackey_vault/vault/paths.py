@@ -9,9 +9,10 @@ from fsspec.utils import stringify_path
 
 from ..errors import UsageError
 from ..folders.blame import failure
+from ..folders.folder import FOR_READING, FOR_WRITING
 from ..folders.moves import Place
 from ..format.names import Path, normal_name
-from .open import FOR_READING, FOR_WRITING, Vault
+from .open import Vault
 
 PREFIX = "hackey://"
 # DuckDB hands over a chained URL whole. "Foo::Bar.3pm" is an ordinary name.

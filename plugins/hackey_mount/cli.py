@@ -10,7 +10,7 @@ from hackey_vault.cli.options import filesystem, with_settings
 from hackey_vault.cli.output import note
 
 if TYPE_CHECKING:
-    from hackey_vault.vault.settings import Settings
+    from hackey_vault.cli.options import Settings
 
 Folder = Annotated[str, typer.Argument(metavar="DIR", show_default=False)]
 Foreground = Annotated[

@@ -8,26 +8,14 @@ import multiprocessing
 import os
 import pickle
 import time
-import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from pathlib import Path
 
 import fsspec
 import pytest
-from fsspec.callbacks import Callback
 
 from hackey_vault import AccessDenied, FileChanged, HackeyFileSystem, UsageError
-
-from ..support import Org
-
-
-@pytest.fixture(params=["local", "memory"])
-def fs(request, tmp_path):
-    url = f"memory://{uuid.uuid4().hex}" if request.param == "memory" else None
-    yield Org(tmp_path, url).with_story().fs("bob")
-    if url:
-        fsspec.filesystem("memory").rm(url, recursive=True)
 
 
 def test_listing(fs):
@@ -132,7 +120,7 @@ def test_an_exception_in_a_with_block_leaves_the_old_content(fs, opener):
     del file
     gc.collect()
     assert fs.cat("eng/a") == b"old"
-    assert not fs._vault.backend.has_directories or not fs._vault.backend.list("tmp")
+    assert not fs._vault.backend.traits.has_directories or not fs._vault.backend.list("tmp")
 
 
 def test_writing_while_handling_another_exception_is_saved(fs):
@@ -270,25 +258,6 @@ def test_kinds_modes_and_times(fs):
     assert fs.modified("audit/d/b").timestamp() > time.time() - 600 and fs.size("audit/d/b") == 3
 
 
-def test_callbacks_count_files_and_bytes(fs, tmp_path):
-    class Counts(Callback):
-        def branched(self, *_, **__):
-            self.children.append(Callback())
-            return self.children[-1]
-
-    for name, size in (("a", 5), ("b", 3 << 20)):
-        (tmp_path / f"{name}.in").write_bytes(bytes(size))
-    for call, source, target in (
-        (fs.put, f"{tmp_path}/*.in", "eng/d/"),
-        (fs.get, "eng/d/*", f"{tmp_path}/out/"),
-    ):
-        counts = Counts()
-        counts.children = []
-        call(source, target, callback=counts)
-        assert (counts.value, counts.size) == (2, 2)
-        assert [(c.value, c.size) for c in counts.children] == [(5, 5), (3 << 20, 3 << 20)]
-
-
 def test_threads(fs):
     def work(index):
         data = bytes([index]) * 40_000
@@ -349,17 +318,3 @@ def test_an_unknown_option_is_refused(org):
         HackeyFileSystem(org.vault, keyfile="x")
     with pytest.raises(UsageError, match="choose one"):
         HackeyFileSystem(org.vault, key_file="x", identity="y")
-
-
-def test_an_error_in_reading_a_local_file_is_not_blamed_on_the_store(org, tmp_path, monkeypatch):
-    def refuse(*_):
-        raise OSError(errno.EACCES, "Permission denied")
-
-    fs, source = org.fs("bob"), tmp_path / "source"
-    source.write_bytes(b"new")
-    fs.pipe_file("eng/a", b"old")
-    with monkeypatch.context() as patch, pytest.raises(PermissionError) as caught:
-        patch.setattr(os, "read", refuse)
-        fs.put(source, "eng/a")
-    assert (caught.value.strerror, caught.value.filename) == ("Permission denied", str(source))
-    assert fs.cat_file("eng/a") == b"old"

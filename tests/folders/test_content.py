@@ -11,8 +11,9 @@ import pytest
 from cryptography.cobblestone import Cobblestone256Decryptor, Cobblestone256Encryptor
 
 from hackey_vault import IntegrityError
-from hackey_vault.folders.body import BLOCK_SIZE, CONTEXT, BodyReader
+from hackey_vault.folders.body import BLOCK_SIZE, BodyReader
 from hackey_vault.format import offsets
+from hackey_vault.format.body import CONTEXT
 from hackey_vault.format.header import HEADER_SIZE
 from hackey_vault.stores.memory import MemorySource
 

@@ -8,7 +8,6 @@ import random
 import re
 import subprocess
 import sys
-from types import SimpleNamespace
 
 import pytest
 
@@ -179,7 +178,7 @@ def test_a_removed_member_finds_no_key_that_the_next_manifest_accepts(breaks, or
 
 
 def test_the_command_fails_if_the_vaults_salts_stop_being_random(breaks, monkeypatch, capsys):
-    monkeypatch.setattr(issue, "os", SimpleNamespace(urandom=bytes))
+    monkeypatch.setattr(issue, "random_bytes", bytes)
     with pytest.raises(VaultError, match="a break succeeded against the vault"):
         command.paper(trials=1)
     assert re.search("^vault: key filter .*BROKEN", capsys.readouterr().out, re.MULTILINE)

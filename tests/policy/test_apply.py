@@ -8,8 +8,8 @@ from datetime import date
 import pytest
 
 from hackey_vault import AccessDenied, PolicyError, UsageError, VaultError
-from hackey_vault.policy import apply_policy, source
-from hackey_vault.policy.apply import Plan
+from hackey_vault.policy import source
+from hackey_vault.policy.apply import Plan, apply_policy
 
 from ..support import HACKEY, ROOT, Org
 from ..support.policies import PolicyFile, members, newest, vault_of, write

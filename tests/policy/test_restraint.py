@@ -7,7 +7,7 @@ import pytest
 from hackey_vault.admin.publish import publish
 from hackey_vault.keys.hierarchy import Hierarchy
 from hackey_vault.keys.rotation import plan_rotation
-from hackey_vault.policy import apply_policy
+from hackey_vault.policy.apply import apply_policy
 from hackey_vault.policy.parse import parse
 from hackey_vault.policy.restraint import mass_removal, restrain
 

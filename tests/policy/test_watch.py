@@ -13,7 +13,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from hackey_vault import AccessDenied
-from hackey_vault.policy import apply_policy, follow
+from hackey_vault.policy import follow
+from hackey_vault.policy.apply import apply_policy
 
 from ..support import HACKEY, ROOT, require
 from ..support.policies import PolicyFile, members, newest, vault_of, write

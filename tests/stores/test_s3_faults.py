@@ -177,7 +177,7 @@ def test_a_server_that_has_no_conditions_still_refuses_a_taken_name(org, fs, wir
 
     wire.meddle = unconditional
     fs.pipe_file("eng/a", b"a", mode="create")
-    assert not fs._vault.backend.atomic_create
+    assert not fs._vault.backend.traits.atomic_create
     with pytest.raises(FileExistsError):
         fs.pipe_file("eng/a", b"b", mode="create")
     assert org.change().add_class("new").commit().manifest == 3

@@ -23,6 +23,7 @@ from hackey_vault.stores.connect import connect
 
 from ..support import Org, require, snapshot
 from ..support.abstract import AbstractSuite
+from ..support.contract import StoreContract
 from .test_s3 import FORKING
 
 LOGIN = {"password": "hunter2", "allow_agent": False, "look_for_keys": False}
@@ -60,6 +61,15 @@ def root(tmp_path):
 @pytest.fixture(scope="module")
 def shared(module_server, tmp_path_factory):
     return org_on(module_server, tmp_path_factory.mktemp("org")).fs("bob")
+
+
+class TestContract(StoreContract):
+    @pytest.fixture
+    def connected(self, module_server, tmp_path):
+        (tmp_path / "known_hosts").write_text(module_server.known_hosts_line())
+        options = {**LOGIN, "known_hosts": str(tmp_path / "known_hosts")}
+        url = f"sftp://me@127.0.0.1:{module_server.port}{tmp_path}/store"
+        return lambda: connect(url, options, create=True)
 
 
 class TestSftp(AbstractSuite):

@@ -10,6 +10,8 @@ import pytest
 from hackey_vault import Authority, HackeyFileSystem, generate_identity
 from hackey_vault.vault import paths
 
+pytest.register_assert_rewrite(f"{__name__}.contract")
+
 ROOT = Path(__file__).parents[2]
 HACKEY = [sys.executable, "-m", "hackey_vault"]
 

@@ -5,7 +5,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from hackey_vault.folders.body import CONTEXT
+from hackey_vault.format.body import CONTEXT
 from hackey_vault.format.header import HEADER_SIZE, SLOT_OFFSETS
 from hackey_vault.identity.keys import exchange_key
 from hackey_vault.kdf import Label, derive, unwrap

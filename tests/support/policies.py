@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from hackey_vault.vault.open import NOW, Vault
+from hackey_vault.folders.folder import NOW
+from hackey_vault.vault.open import Vault
 from hackey_vault.vault.settings import Settings
 
 

@@ -1,0 +1,1 @@
+from ..support.stores import fs  # noqa: F401
