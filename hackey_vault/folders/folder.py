@@ -41,10 +41,10 @@ class ClassFolder(Secret):
         self._root = class_key(keys.record.id)
         self._known: dict[Path, str] = {(): self._root}
 
-    def _renewed(self, path: Path) -> "ClassFolder":
-        """A file that lands in a class after its removal would be lost without a word."""
+    def renewed(self, path: Path) -> "ClassFolder":
+        """This class under the newest manifest, so that a job, however long, heeds a removal."""
         folder = self._reopen(FOR_WRITING)
-        if folder.keys.context != self.keys.context:
+        if folder.keys.context != self.keys.context:  # the file would be lost without a word
             raise failure(
                 errno.ENOENT, self.plain(path), "Its class was removed while it was written"
             )
@@ -165,13 +165,17 @@ class ClassFolder(Secret):
         return sealed, header.file_key
 
     def create(self, path: Path, attributes: Attributes, terms: Terms = PLAINLY) -> NewFile:
-        sealed, file_key = self._new_header(path, attributes, terms.mtime_ns)
-        return NewFile(self.stage(path), sealed, file_key, terms, lambda: self._renewed(path))
+        folder = self.renewed(path)
+        sealed, file_key = folder._new_header(path, attributes, terms.mtime_ns)
+        return NewFile(folder.stage(path), sealed, file_key, terms, lambda: self.renewed(path))
 
-    def write(self, path: Path, attributes: Attributes, plain: Buffer, terms: Terms) -> None:
-        """`create` and commit in one step, for content that is small."""
-        sealed, file_key = self._new_header(path, attributes, terms.mtime_ns)
-        with self.stage(path) as staged:
+    def write(
+        self, path: Path, attributes: Attributes, plain: Buffer, terms: Terms, *, renew: bool = True
+    ) -> None:
+        """`create` and commit, for small content. A folder opened just now needs no `renew`."""
+        folder = self.renewed(path) if renew else self
+        sealed, file_key = folder._new_header(path, attributes, terms.mtime_ns)
+        with folder.stage(path) as staged:
             with staged.blame:
                 staged.sink.write(sealed + encrypt_whole(file_key, plain))
             staged.commit(terms)

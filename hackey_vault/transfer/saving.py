@@ -22,7 +22,7 @@ class Saver(NamedTuple):
     ) -> None:
         folder, inside = paths.for_writing(self.vault, path)
         if isinstance(content, bytes) and len(content) <= BLOCK_SIZE and not self.hold:
-            folder.write(inside, attributes, content, terms)
+            folder.write(inside, attributes, content, terms, renew=False)
             return
         blocks: Iterable[Buffer] = [content] if isinstance(content, bytes) else content
         new = folder.create(inside, attributes, terms)

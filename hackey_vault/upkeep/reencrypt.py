@@ -8,7 +8,7 @@ from enum import Enum, auto
 from fsspec.callbacks import Callback
 
 from ..errors import AccessDenied, FileChanged, UpgradeNeeded, VaultError
-from ..folders.folder import FOR_WRITING
+from ..folders.folder import FOR_WRITING, NOW
 from ..folders.listing import Node, Role
 from ..folders.moves import Place, copy_content
 from ..vault.open import Vault
@@ -45,6 +45,7 @@ def reencrypt(
     for key in vault.backend.abandoned_writes():  # old keys open these too
         vault.backend.clear_abandoned_write(key)
     known: dict[_File, _Outcome | OSError] = {}
+    epochs = _epochs(vault, classes)
     for passes in range(_PASSES):
         files, result.errors = _scan(vault, classes)
         waiting = [file for file in files if file not in known]
@@ -55,12 +56,20 @@ def reencrypt(
         result.errors += [error for file in files if isinstance(error := known[file], OSError)]
         up_to_date = _count(files, known, _Outcome.REWRITTEN, _Outcome.CURRENT)
         result.current = max(up_to_date - result.rewritten, 0)
-        if _Outcome.MOVED in outcomes:  # perhaps over a file that looks the same in a listing
+        before, epochs = epochs, _epochs(vault, classes)
+        # A file may have moved over one that looks the same in a listing.
+        if _Outcome.MOVED in outcomes or epochs != before:
             known.clear()
         elif passes and _Outcome.REWRITTEN not in outcomes:
             return result
-    result.errors.append(OSError("files kept moving, and some may have been missed; run it again"))
+    result.errors.append(OSError("files kept moving, or keys changing; run it again"))
     return result
+
+
+def _epochs(vault: Vault, classes: list[str]) -> list[bytes]:
+    """If someone is removed meanwhile, what was rewritten so far is open to them."""
+    vault.manifest(NOW)
+    return [vault.folder(name).keys.epoch_salt for name in classes]
 
 
 def _scan(vault: Vault, classes: list[str]) -> tuple[list[_File], list[OSError]]:
