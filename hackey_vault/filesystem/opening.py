@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any
 from fsspec.compression import compr
 from fsspec.core import get_compression
 
-from ..errors import UsageError
+from ..errors import FileChanged, UsageError
 from ..folders import posix
-from ..folders.blame import failure
-from ..folders.moves import WHOLE_FILE_PREFETCH
+from ..folders.blame import Blame, failure
+from ..folders.content import StoredFile
+from ..folders.moves import WHOLE_FILE_PREFETCH, Place
 from ..format.header import Attributes, Kind
-from ..stores.backend import Terms
+from ..stores.backend import VERSION_SIZE, Terms
 from ..vault import paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
+from .reader import Reader, version_of
 from .writer import Writer
 
 if TYPE_CHECKING:
@@ -31,10 +33,7 @@ def open_writer(vault: Vault, path: AnyPath, mode: str, options: Mapping[str, An
     place = paths.for_writing(vault, path)
     if mode == "xb" and place.folder.find(place.path):
         raise failure(errno.EEXIST, str(place))
-    try:
-        old = posix.open_regular(place, WHOLE_FILE_PREFETCH) if mode == "ab" else None
-    except FileNotFoundError:
-        old = None
+    old = _to_replace(place, mode, options.get("replaces"))
     attributes = old.attributes if old else PLAIN_FILE
     if (permissions := options.get("permissions")) is not None:
         attributes = Attributes(Kind.FILE, permissions & 0o7777)
@@ -43,12 +42,30 @@ def open_writer(vault: Vault, path: AnyPath, mode: str, options: Mapping[str, An
     terms = Terms(exclusive, old.source if old else None, durable, mtime_ns)
     writer = Writer(place, attributes, terms, options.get("autocommit", True))
     try:
-        for block in old.blocks() if old else ():
+        for block in old.blocks() if old and mode == "ab" else ():
             writer.write(block)
     except BaseException:
         writer.discard()
         raise
     return writer
+
+
+def _to_replace(place: Place, mode: str, replaces: object) -> StoredFile | None:
+    """Open the version that must still be in place at the commit, if there is one."""
+    if replaces is not None and not isinstance(replaces, Reader):
+        raise UsageError("`replaces` takes a file of the vault that was opened with mode 'rb'")
+    if replaces is None and mode != "ab":
+        return None
+    try:
+        old = posix.open_regular(place, WHOLE_FILE_PREFETCH if mode == "ab" else VERSION_SIZE)
+    except FileNotFoundError:
+        old = None
+    if replaces is not None and (old is None or version_of(old) != replaces.version):
+        if old:
+            old.close()
+        with Blame(str(place)):
+            raise FileChanged
+    return old
 
 
 def terms_of(mode: str = "overwrite", durable: bool = False, **_: Any) -> Terms:

@@ -47,7 +47,7 @@ class Reader(io.BufferedIOBase):
     @property
     def version(self) -> bytes:
         """Differs after any write. A rename within the class, `chmod` and `utime` keep it."""
-        return self._file.source.head[HEADER_SIZE:SALT_END]
+        return version_of(self._file)
 
     def readable(self) -> bool:
         return True
@@ -157,6 +157,10 @@ class Reader(io.BufferedIOBase):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.fs, self.path, self._position)
+
+
+def version_of(file: StoredFile) -> bytes:
+    return file.source.head[HEADER_SIZE:SALT_END]
 
 
 def _reopen(fs: AbstractFileSystem, path: str, position: int) -> Reader:

@@ -147,7 +147,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         compression: str | None = None,
         **kwargs: Any,
     ) -> Any:
-        """As fsspec's. For writing it also takes `permissions`, `mtime_ns` and `durable`."""
+        """As fsspec's. A writer also takes `permissions`, `mtime_ns`, `durable`, `replaces`."""
         if "r" in mode:
             return super().open(path, mode, compression=compression, **kwargs)
         text = {key: kwargs.pop(key) for key in ("encoding", "errors", "newline") if key in kwargs}
