@@ -5,7 +5,7 @@ import os
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from hashlib import sha256
@@ -76,6 +76,7 @@ class Terms(NamedTuple):
     durable: bool = False
     """Survive a power cut, once committed."""
     mtime_ns: int | None = None
+    """Its time. With `Traits.advances_mtime`, `times.stored_time` has the last word on it."""
 
 
 PLAINLY = Terms()
@@ -86,6 +87,9 @@ class Sink(ABC):
 
     @abstractmethod
     def write(self, data: Buffer) -> None: ...
+
+    def amend(self, start: bytes) -> None:  # noqa: B027 - it only makes a time more exact
+        """With `Traits.advances_mtime`: after the last `write`, replace the first bytes."""
 
     def close(self) -> None:  # noqa: B027 - most sinks hold nothing
         """Say that no more data will come."""
@@ -120,7 +124,9 @@ class Traits(NamedTuple):
     read_back: bool = False
     """A file can be read before it is committed."""
     can_set_mtime: bool = False
-    """It keeps a given time exactly. If not, the header does."""
+    """It keeps a given time exactly."""
+    advances_mtime: bool = False
+    """Each version of a file gets its time from `times.stored_time`, so that mirrors see it."""
     has_directories: bool = True
     """False where a directory exists only as the prefix of keys."""
     remote: bool = True
@@ -176,6 +182,14 @@ class Backend(ABC):
 
     def patch(self, key: str, offset: int, data: bytes, *, flush: bool = False) -> None:
         """If `can_patch`: overwrite part of a header, keeping the file's times."""
+        raise os_error(errno.ENOTSUP)
+
+    def wrong_permissions(self, key: str) -> Mapping[str, str]:
+        """For each entry of a directory that is at odds with the top folder, by name, how."""
+        return {}
+
+    def mend_permissions(self, key: str) -> None:
+        """Give a file or directory those of the top folder. Raises PermissionError."""
         raise os_error(errno.ENOTSUP)
 
     def disk_usage(self) -> tuple[int, int] | None:
