@@ -15,8 +15,11 @@ from .support.s3 import (
 )
 from .support.secret_service import PROGRAMS, keyring_session
 
+pytest_plugins = ["tests.support.servers"]
+
 # Nothing a test starts may reach the user's own keyring, state, cloud account or vault.
-for name in [name for name in os.environ if name.startswith(("HACKEY_", "AWS_", "FSSPEC_"))]:
+_SETTINGS = ("HACKEY_", "AWS_", "AZURE_", "FSSPEC_", "GCSFS_", "GOOGLE_", "STORAGE_EMULATOR_")
+for name in [name for name in os.environ if name.startswith(_SETTINGS)]:
     del os.environ[name]
 os.environ.update(
     PYTHON_KEYRING_BACKEND="keyring.backends.fail.Keyring",
@@ -27,6 +30,8 @@ os.environ.update(
     AWS_ENDPOINT_URL="http://127.0.0.1:9",
     AWS_CONFIG_FILE=os.devnull,
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    NO_GCE_CHECK="true",
+    STORAGE_EMULATOR_HOST="http://127.0.0.1:9",
 )
 os.environ.pop("DBUS_SESSION_BUS_ADDRESS", None)
 
