@@ -32,10 +32,11 @@ class ResolvesOptions(type(AbstractFileSystem)):  # type: ignore[misc]
     def __call__(cls, vault: Any = None, **options: Any) -> Any:
         options = apply_config(cls, {"vault": vault, **options} if vault else options)
         fresh = options.pop("skip_instance_cache", False)
+        patterns = _switch("patterns", options.pop("patterns", True))
         chained, protocol = options.pop("fo", None), options.pop("target_protocol", None)
         if unknown := sorted(options.keys() - {*_OURS, *_IGNORED}):
             raise UsageError(
-                f"unknown option {unknown[0]!r}{suggest(unknown[0], _OURS)}; "
+                f"unknown option {unknown[0]!r}{suggest(unknown[0], (*_OURS, 'patterns'))}; "
                 "options for the store go in `target_options`"
             )
         if chained:
@@ -46,7 +47,10 @@ class ResolvesOptions(type(AbstractFileSystem)):  # type: ignore[misc]
             if is_local:
                 options.pop("target_options", None)
         settings = Settings.resolve(**{name: options[name] for name in _OURS if name in options})
-        fs = super().__call__(**as_options(settings), skip_instance_cache=fresh)
+        settled = as_options(settings, patterns)
+        if "patterns" in apply_config(cls, {}):  # or fsspec would fill it in again
+            settled["patterns"] = patterns
+        fs = super().__call__(**settled, skip_instance_cache=fresh)
         if fresh:
             fs._vault = Vault(settings)
         return fs
@@ -57,5 +61,14 @@ class ResolvesOptions(type(AbstractFileSystem)):  # type: ignore[misc]
         return state_dir()
 
 
-def as_options(settings: Settings) -> dict[str, Any]:
-    return {name: value for name in _OURS if (value := getattr(settings, name))}
+def _switch(name: str, value: object) -> bool:
+    """fsspec's configuration files and variables give words, and "false" must not mean true."""
+    word = str(value).lower()
+    if word not in ("true", "false", "1", "0"):
+        raise UsageError(f"the option `{name}` is True or False, not {value!r}")
+    return word in ("true", "1")
+
+
+def as_options(settings: Settings, patterns: bool = True) -> dict[str, Any]:
+    options = {name: value for name in _OURS if (value := getattr(settings, name))}
+    return options if patterns else {**options, "patterns": False}

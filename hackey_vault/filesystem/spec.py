@@ -21,7 +21,7 @@ from ..keys.loans import make_loan
 from ..stores.backend import Terms
 from ..transfer import bulk
 from ..transfer.download import Download
-from ..transfer.plan import Job, Paths, expand, is_many, listed, plan, reraise
+from ..transfer.plan import Job, Paths, Patterns, expand, is_many, listed, plan, reraise
 from ..transfer.saving import Saver
 from ..transfer.trees import LocalTree, VaultTree
 from ..transfer.upload import Upload
@@ -50,6 +50,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     - `key_file` (HACKEY_KEY_FILE): an identity file, in place of the keyring
     - `trust` (HACKEY_TRUST): the authority's fingerprint
     - `target_options`: options for the store's filesystem
+    - `patterns`: False makes every path a name, except to `glob`
     - `min_manifest`: the lowest manifest number to accept; pickling sets it
     """
 
@@ -57,12 +58,15 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     root_marker = ""
     _extra_tokenize_attributes = ("state_dir",)
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, patterns: bool = True, **options: Any) -> None:
         super().__init__()
+        self._patterns = Patterns.ON if patterns else Patterns.OFF
+        self._destroying = Patterns.WARY if patterns else Patterns.OFF
         self._vault = shared_vault(Settings(**options))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (as_options(self._vault.settings_to_send()),)
+        patterns = self._patterns is not Patterns.OFF
+        return _unpickle, (as_options(self._vault.settings_to_send(), patterns),)
 
     @classmethod
     def clear_instance_cache(cls) -> None:
@@ -131,7 +135,8 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def expand_path(
         self, path: Paths, recursive: bool = False, maxdepth: int | None = None, **kwargs: Any
     ) -> list[str]:
-        return [entry.path for entry in expand(self._tree(), path, recursive, maxdepth)]
+        entries = expand(self._tree(), path, recursive, maxdepth, self._patterns)
+        return [entry.path for entry in entries]
 
     def modified(self, path: AnyPath) -> datetime:
         return datetime.fromtimestamp(self.lstat(path).mtime_ns / 1e9, UTC)
@@ -167,7 +172,8 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         return posix.read_range(paths.for_reading(self._vault, path), start, end)
 
     def cat(self, path: Paths, recursive: bool = False, on_error: str = "raise", **kw: Any) -> Any:
-        return bulk.cat(self._tree(), path, recursive, on_error, partial(self.cat_file, **kw))
+        read = partial(self.cat_file, **kw)
+        return bulk.cat(self._tree(), path, recursive, on_error, read, self._patterns)
 
     def cat_ranges(
         self,
@@ -209,7 +215,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        jobs = plan(LocalTree(), lpath, self._tree(), rpath, recursive, maxdepth)
+        jobs = plan(LocalTree(), lpath, self._tree(), rpath, recursive, maxdepth, self._patterns)
         Upload(self._saver(), terms_of(**kwargs)).run(jobs, callback, reraise)
 
     def put_file(
@@ -228,7 +234,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        jobs = plan(self._tree(), rpath, LocalTree(), lpath, recursive, maxdepth)
+        jobs = plan(self._tree(), rpath, LocalTree(), lpath, recursive, maxdepth, self._patterns)
         root = None if is_many(lpath) else LocalTree().normal(listed(lpath)[0])
         Download(self._vault, root).run(jobs, callback, reraise)
 
@@ -250,7 +256,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         on_error: str | None = None,
         **kwargs: Any,
     ) -> None:
-        jobs = plan(self._tree(), path1, self._tree(), path2, recursive, maxdepth)
+        jobs = plan(self._tree(), path1, self._tree(), path2, recursive, maxdepth, self._patterns)
         bulk.copy(self._saver(), jobs, ignore_missing=on_error == "ignore")
 
     def cp_file(self, path1: AnyPath, path2: AnyPath, **kwargs: Any) -> None:
@@ -280,7 +286,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         bulk.remove_one(self._vault, paths.normal(path), False)
 
     def rm(self, path: Paths, recursive: bool = False, maxdepth: int | None = None) -> None:
-        bulk.remove(self._tree(), path, recursive, maxdepth)
+        bulk.remove(self._tree(), path, recursive, maxdepth, self._destroying)
 
     def mv(
         self,
@@ -290,7 +296,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         maxdepth: int | None = None,
         **kwargs: Any,
     ) -> None:
-        bulk.move(self._tree(), path1, path2, maxdepth)
+        bulk.move(self._tree(), path1, path2, maxdepth, self._destroying)
 
     # Beyond fsspec.
 

@@ -16,7 +16,7 @@ from ..vault import listings, paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
 from .batch import run_jobs
-from .plan import Job, Paths, expand, is_folder, is_many, is_pattern, listed, plan
+from .plan import Job, Paths, Patterns, expand, is_folder, is_many, listed, pattern_of, plan
 from .saving import Saver
 from .trees import VaultTree
 
@@ -41,9 +41,14 @@ def each(
 
 
 def cat(
-    tree: VaultTree, what: Paths, recursive: bool, on_error: str, read: Callable[[str], bytes]
+    tree: VaultTree,
+    what: Paths,
+    recursive: bool,
+    on_error: str,
+    read: Callable[[str], bytes],
+    patterns: Patterns,
 ) -> Any:
-    entries = expand(tree, what, recursive, None)
+    entries = expand(tree, what, recursive, None, patterns)
     if not is_many(what) and [entry.path for entry in entries] == [paths.normal(listed(what)[0])]:
         return read(entries[0].path)
     names = [entry.path for entry in entries if not entry.is_dir]
@@ -77,10 +82,12 @@ def copy_one(saver: Saver, source: AnyPath, target: AnyPath) -> None:
         saver.save(target, file.attributes, file.blocks(), PLAINLY)
 
 
-def remove(tree: VaultTree, what: Paths, recursive: bool, maxdepth: int | None) -> None:
+def remove(
+    tree: VaultTree, what: Paths, recursive: bool, maxdepth: int | None, patterns: Patterns
+) -> None:
     vault = tree.vault
     if recursive and maxdepth is not None:
-        entries = expand(tree, what, True, maxdepth)
+        entries = expand(tree, what, True, maxdepth, patterns)
         files = [entry.path for entry in entries if not entry.is_dir]
         each(vault, lambda path: remove_one(vault, path, False), files)
         for path in (entry.path for entry in reversed(entries) if entry.is_dir):
@@ -88,7 +95,7 @@ def remove(tree: VaultTree, what: Paths, recursive: bool, maxdepth: int | None) 
                 folder, inside = paths.for_removing(vault, path)
                 folder.remove_folder(inside)
         return
-    entries = expand(tree, what, False, maxdepth)
+    entries = expand(tree, what, False, maxdepth, patterns)
     folders = {entry.path for entry in entries if entry.is_dir or recursive}
     tops = [
         entry.path
@@ -115,13 +122,15 @@ def remove_one(vault: Vault, path: str, recursive: bool) -> None:
         folder.remove_tree(inside)
 
 
-def move(tree: VaultTree, source: Paths, target: Paths, maxdepth: int | None) -> None:
+def move(
+    tree: VaultTree, source: Paths, target: Paths, maxdepth: int | None, patterns: Patterns
+) -> None:
     if maxdepth is not None or is_many(target):
-        jobs = plan(tree, source, tree, target, maxdepth is not None, maxdepth)
+        jobs = plan(tree, source, tree, target, maxdepth is not None, maxdepth, patterns)
         pairs = [(job.source, job.target) for job in jobs]
-    elif is_many(source) or is_pattern(tree, tree.normal(listed(source)[0])):
+    elif is_many(source) or pattern_of(tree, tree.normal(listed(source)[0]), patterns):
         into = tree.normal(listed(target)[0])
-        found = [entry.path for entry in expand(tree, source, False, None)]
+        found = [entry.path for entry in expand(tree, source, False, None, patterns)]
         pairs = [(path, paths.join(into, path.rpartition("/")[2])) for path in found]
     else:
         origin = tree.normal(listed(source)[0])

@@ -1,12 +1,13 @@
 """From the arguments of put, get, cp, mv, rm or cat to the paths they mean.
 
-It follows fsspec's rules, with one change: a path that exists is itself, even if it holds `*`,
-`?` or `[`.
+It follows fsspec's rules, but for what counts as a pattern: see `pattern_of`.
 """
 
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
-from glob import has_magic
+from enum import Enum, auto
+from glob import escape, has_magic
 from typing import NamedTuple, Protocol
 
 from fsspec.utils import other_paths, stringify_path
@@ -16,6 +17,19 @@ from ..vault.paths import AnyPath
 
 Paths = AnyPath | Sequence[AnyPath]
 OnError = Callable[[Exception], None]
+
+# A set of characters, delimited as `fnmatch` does it.
+_SET = re.compile(r"\[!?+\]?+[^\]/]*\]")
+_ESCAPES = ("[*]", "[?]", "[[]", "[]]")
+
+
+class Patterns(Enum):
+    """How readily a path is taken for a pattern."""
+
+    ON = auto()
+    WARY = auto()
+    """For calls that destroy: `r[1]` is a name, since whoever meant `r1` would have said so."""
+    OFF = auto()
 
 
 class Entry(NamedTuple):
@@ -61,19 +75,38 @@ def find(tree: Tree, path: str) -> Entry | None:
         return None
 
 
-def is_pattern(tree: Tree, path: str) -> bool:
-    return has_magic(path) and find(tree, path) is None
+def pattern_of(tree: Tree, path: str, patterns: Patterns) -> str | None:
+    """What to match, or None if the path is a name. As far as a path exists, it means itself."""
+    if patterns is Patterns.OFF:
+        return None
+    existing = path
+    while has_magic(existing) and find(tree, existing) is None:
+        existing = existing.rpartition("/")[0]
+    rest = path[len(existing) :]
+    if patterns is Patterns.ON:
+        return escape(existing) + rest if has_magic(rest) else None
+    if not has_magic(_SET.sub(lambda set_: "" if _is_name(set_[0]) else set_[0], rest)):
+        return None
+    return escape(existing) + _SET.sub(
+        lambda set_: escape(set_[0]) if _is_name(set_[0]) else set_[0], rest
+    )
 
 
-def expand(tree: Tree, paths: Paths, recursive: bool, maxdepth: int | None) -> list[Entry]:
+def _is_name(brackets: str) -> bool:
+    return len(brackets) == len("[1]") and brackets not in _ESCAPES
+
+
+def expand(
+    tree: Tree, paths: Paths, recursive: bool, maxdepth: int | None, patterns: Patterns
+) -> list[Entry]:
     """Sorted by path. Without `recursive`, a plain path is taken for a file, unseen."""
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
     found: dict[str, Entry] = {}
     for path in map(tree.normal, listed(paths)):
         depth = maxdepth
-        if is_pattern(tree, path):
-            tops = list(tree.glob(path, maxdepth))
+        if pattern := pattern_of(tree, path, patterns):
+            tops = list(tree.glob(pattern, maxdepth))
             depth = maxdepth and maxdepth - 1
             if not tops and not is_many(paths):
                 tree.describe(path)  # raises, naming the path
@@ -88,19 +121,25 @@ def expand(tree: Tree, paths: Paths, recursive: bool, maxdepth: int | None) -> l
 
 
 def plan(
-    tree: Tree, source: Paths, other: Tree, target: Paths, recursive: bool, maxdepth: int | None
+    tree: Tree,
+    source: Paths,
+    other: Tree,
+    target: Paths,
+    recursive: bool,
+    maxdepth: int | None,
+    patterns: Patterns = Patterns.ON,
 ) -> list[Job]:
     """Pair each source in `tree` with its target in `other`."""
     if is_many(target):
         if is_many(source):
             entries = [Entry(tree.normal(path)) for path in listed(source)]
         else:
-            entries = expand(tree, source, recursive, maxdepth)
+            entries = expand(tree, source, recursive, maxdepth, patterns)
         if len(entries) != len(targets := listed(target)):
             raise UsageError(f"{len(entries)} sources cannot go to {len(targets)} targets")
         return _jobs(entries, map(other.normal, targets), {entry.path for entry in entries})
 
-    entries = expand(tree, source, recursive, maxdepth)
+    entries = expand(tree, source, recursive, maxdepth, patterns)
     named = {tree.normal(path) for path in listed(source)}
     destination = other.normal(listed(target)[0])
     if is_many(source):
@@ -108,7 +147,7 @@ def plan(
         return _jobs(entries, names, named)
 
     (origin,) = named
-    pattern = is_pattern(tree, origin)
+    pattern = pattern_of(tree, origin, patterns)
     if not recursive and not pattern:
         entries = [tree.describe(origin)]
     if not recursive or maxdepth is not None:

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import threading
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from importlib.util import find_spec
 from urllib.parse import urlsplit
 
@@ -18,15 +17,10 @@ from hackey_vault import AccessDenied, HackeyFileSystem, IntegrityError
 
 from ..support import ROOT, require, snapshot
 from ..support.manual import python_blocks, run_block
+from .tools import tool
 
 pytestmark = pytest.mark.filterwarnings("ignore:UPath 'hackey' filesystem not explicitly")
 SALES = {"region": ["walrus", "heron", "walrus"], "amount": [1, 2, 4]}
-
-
-def tool(name):
-    """Imported late, so that collecting the tests stays quick."""
-    require(find_spec(name.partition(".")[0]), f"needs {name}")
-    return import_module(name)
 
 
 @pytest.fixture(autouse=True)
