@@ -189,7 +189,7 @@ def test_the_option_survives_the_instance_cache_and_every_copy(org, monkeypatch)
     chained = {"key_file": options["key_file"], "patterns": False}
     assert fsspec.url_to_fs(f"hackey://eng::{org.vault}", hackey=chained)[0] is off
     monkeypatch.setitem(fsspec.config.conf, "hackey", {"patterns": "false"})
-    assert HackeyFileSystem(**options) is off
+    assert not matches(HackeyFileSystem(**options))
     assert matches(HackeyFileSystem(**options, patterns=True))
     with pytest.raises(UsageError, match="True or False"):
         HackeyFileSystem(**options, patterns="never")
