@@ -34,11 +34,17 @@ def ls(
       hackey ls -l eng/plans
     """
     path = paths.normal(path)
-    found = listings.find(filesystem(settings)._vault, path, None if recursive else 1)
+    vault, depth, failures = filesystem(settings)._vault, None if recursive else 1, Failures()
+    found = listings.find(vault, path, depth, times=long or as_json, on_unreadable=failures)
     infos = sorted(found, key=lambda info: info["name"])
     if as_json:
         say_json(infos)
-        return
+    else:
+        _say_listing(infos, path, long)
+    failures.exit_if_any()
+
+
+def _say_listing(infos: list[listings.Info], path: str, long: bool) -> None:
     width = max((len(f"{info['size']:,}") for info in infos), default=0)
     for info in infos:
         is_folder = info["type"] == "directory"

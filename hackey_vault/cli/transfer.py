@@ -13,7 +13,7 @@ from ..stores.backend import Terms
 from ..transfer.download import Download
 from ..transfer.plan import Job, OnError, Tree, is_folder, plan_as_cp
 from ..transfer.saving import Saver
-from ..transfer.trees import LocalTree, VaultTree
+from ..transfer.trees import LocalTree, OwnStore, VaultTree
 from ..transfer.upload import Upload
 from ..vault import paths
 from ..vault.settings import Settings
@@ -51,7 +51,8 @@ def put(
                 bar.add_bytes(writer.write(block))
         return
     failures = Failures()
-    jobs = _plan(LocalTree(failures), sources, VaultTree(fs._vault), target, recursive, failures)
+    local = LocalTree(failures, OwnStore(fs._vault))
+    jobs = _plan(local, sources, VaultTree(fs._vault), target, recursive, failures)
     upload = Upload(Saver(fs._vault), Terms(durable=sync), preserve_times=preserve)
     with Bar("put", sum(job.size for job in jobs)) as bar:
         upload.run(jobs, bar, failures)

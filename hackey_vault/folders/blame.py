@@ -4,6 +4,8 @@ import errno
 import os
 
 from ..errors import AccessDenied, FileChanged, IntegrityError, VaultError
+from ..format.header import ON_ITS_WAY, UnknownEpoch
+from ..stores.backend import NotPermitted
 
 _CODES = {
     FileNotFoundError: errno.ENOENT,
@@ -40,6 +42,11 @@ class Blame:
         if hasattr(error, _NAMED):
             return
         path = self._plain_path
+        if isinstance(error, UnknownEpoch):
+            advice = f"{ON_ITS_WAY}, so try again once the store has been synced"
+            raise _named(UnknownEpoch(f"{path}: {error}; {advice}")) from None
+        if isinstance(error, NotPermitted):
+            raise failure(errno.EACCES, path, error.strerror) from None
         if isinstance(error, IntegrityError):
             advice = "restore it from a backup, or see `hackey check`"
             raise _named(IntegrityError(f"{path}: {error}; {advice}")) from None

@@ -22,7 +22,9 @@ class BodyWriter(Secret):
     def __init__(self, sink: Sink, header: bytes, file_key: bytes) -> None:
         self._encryptor = encryptor(file_key)
         self._relay = Relay(sink.write)
-        self._pending = [header]
+        start = self._encryptor.update(b"")
+        self.salt = start[: offsets.SALT_END - len(header)]
+        self._pending = [header, start]
         self._pending_size = 0
 
     def write(self, plain: Buffer) -> None:

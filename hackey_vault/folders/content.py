@@ -5,10 +5,11 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Self, TypeVar
 
 from ..errors import IntegrityError
-from ..format.header import HEADER_SIZE, Attributes, Header
+from ..format.header import HEADER_SIZE, Header
 from ..format.offsets import plain_size_of
 from ..identity.keys import Secret
 from ..stores.backend import Buffer, Sink, Source, Terms
@@ -19,6 +20,7 @@ R = TypeVar("R")
 
 _COMMIT_ATTEMPTS = 5
 _RECHECK_AFTER = 0.1
+_UNCLAIMED = nullcontext()
 
 
 class StoredFile(Secret):
@@ -31,7 +33,7 @@ class StoredFile(Secret):
         self.slot = slot
         self.remote = remote
         self.attributes = header.slots[slot][1]
-        self.mtime_ns = self.attributes.mtime_ns or source.mtime_ns
+        self.mtime_ns = self.attributes.own_time(source.mtime_ns)
         self.size = plain_size_of(source.size)
         """Only a claim until `verify_end`, or a read that reaches the end."""
         self.blame = Blame(name)
@@ -85,7 +87,15 @@ class StoredFile(Secret):
 class Staged(Secret):
     """Stored bytes on their way to a path. Leaving a `with` block drops them unless committed."""
 
-    def __init__(self, name: str, sink: Sink, make_parents: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        name: str,
+        sink: Sink,
+        make_parents: Callable[[], None],
+        claim: Callable[[Terms], AbstractContextManager[None]] | None,
+    ) -> None:
+        """`claim` is held around the commit, and raises if the path cannot be a file's."""
+        self._claim = claim
         self.name = name
         self.sink = sink
         self.blame = Blame(name)
@@ -94,7 +104,7 @@ class Staged(Secret):
 
     def commit(self, terms: Terms) -> None:
         """As `Sink.commit`, making the folders that are missing."""
-        with self.blame:
+        with self.blame, self._claim(terms) if self._claim else _UNCLAIMED:
             for attempts_left in reversed(range(_COMMIT_ATTEMPTS)):
                 try:
                     return self.sink.commit(terms)
@@ -123,18 +133,22 @@ class NewFile(Secret):
     def __init__(
         self,
         staged: Staged,
-        header: bytes,
+        seal: Callable[[], tuple[bytes, Terms]],
         file_key: bytes,
-        terms: Terms,
         recheck: Callable[[], object],
     ) -> None:
-        """`recheck` raises if, after a slow write, the file must no longer be committed."""
+        """`seal` gives the header and terms of a file that is finished now.
+
+        `recheck` raises if, after a slow write, the file must no longer be committed.
+        """
         self.name = staged.name
         self._staged = staged
-        self._terms = terms
+        self._seal = seal
+        header, self._terms = seal()
         self._recheck = recheck
         self._opened_at = time.monotonic()
         self._body: BodyWriter | None = BodyWriter(staged.sink, header, file_key)
+        self.version = self._body.salt
         self.is_settled = self._failed = False
 
     def write(self, plain: Buffer) -> None:
@@ -146,6 +160,9 @@ class NewFile(Secret):
         if self._body:
             self._attempt(self._body.finish)
             self._body = None
+            if self._terms.mtime_ns is not None:  # dated by the clock, which has moved on
+                header, self._terms = self._seal()
+                self._attempt(self._staged.sink.amend, header)
             self._attempt(self._staged.sink.close)
 
     def read_back(self) -> Source:
@@ -190,9 +207,3 @@ class NewFile(Secret):
             self.discard()
             message = f"{self.name} was never closed or committed, so it was not saved"
             warnings.warn(message, RuntimeWarning, stacklevel=1)
-
-
-def keeping_time(attributes: Attributes, mtime_ns: int | None, store_can: bool) -> Attributes:
-    """Put a modification time in the header if the store cannot keep it."""
-    in_header = 0 if mtime_ns is None or store_can else mtime_ns or 1
-    return attributes._replace(mtime_ns=in_header)

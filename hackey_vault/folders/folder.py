@@ -1,18 +1,20 @@
 """One class's folder: its files and subfolders, by plain path."""
 
 import errno
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
 
-from ..errors import IntegrityError
+from ..errors import FileChanged, IntegrityError, UpgradeNeeded
 from ..format.body import encrypt_whole
 from ..format.header import Attributes, Header, Kind, UnknownEpoch
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
 from ..identity.keys import Secret
 from ..keys.unlock import ClassKeys
-from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms
+from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms, times
+from . import clashes
 from .blame import Blame, failure
-from .content import NewFile, Staged, StoredFile, keeping_time
+from .content import NewFile, Staged, StoredFile
 from .listing import Node, Role, scan
 
 CLASSES_DIR = "classes"
@@ -22,6 +24,10 @@ _REMEMBERED_KEYS = 4096
 NOW = 0.0
 FOR_WRITING = 2.0
 FOR_READING = 30.0
+_NO_HEADER = (
+    IntegrityError, UpgradeNeeded, FileChanged, PermissionError,
+    FileNotFoundError, IsADirectoryError, NotADirectoryError,
+)  # fmt: skip
 
 
 def class_key(class_id: bytes) -> str:
@@ -39,6 +45,7 @@ class ClassFolder(Secret):
         self._reopen = reopen
         self._names = Names(keys.name_key)
         self._root = class_key(keys.record.id)
+        self._guard = clashes.guard_of(backend)
         self._known: dict[Path, str] = {(): self._root}
 
     def renewed(self, path: Path) -> "ClassFolder":
@@ -86,10 +93,33 @@ class ClassFolder(Secret):
         except (FileNotFoundError, NotADirectoryError):
             return None
 
-    def scan(self, path: Path, *, deep: bool = False) -> Iterator[Node]:
+    def scan(
+        self,
+        path: Path,
+        *,
+        deep: bool = False,
+        thorough: bool = False,
+        on_unreadable: Callable[[Node, OSError], None] | None = None,
+    ) -> Iterator[Node]:
+        """Yield what is in a folder, or with `deep` all below it.
+
+        A subfolder that cannot be listed raises, or goes to `on_unreadable` and is left out.
+        `thorough` looks for folders that a file hides, which may take a request for each file.
+        """
+
+        def unreadable(node: Node, cause: OSError) -> None:
+            try:
+                with Blame(self.plain(node.path)):
+                    raise cause
+            except OSError as error:
+                if on_unreadable is None:
+                    raise
+                on_unreadable(node, error)
+
         with Blame(self.plain(path)):
             try:
-                yield from scan(self.backend, self._names, self.key(path), path, deep)
+                nodes = scan(self.backend, self._names, self.key(path), path, deep, unreadable)
+                yield from clashes.with_hidden(self.backend, nodes) if thorough else nodes
             except FileNotFoundError:
                 if path:  # a class has no directory until its first file
                     raise
@@ -97,7 +127,7 @@ class ClassFolder(Secret):
     def scan_copy(self, key: str) -> Iterator[Node]:
         """Yield all that is in a sync tool's copy of the class's whole directory."""
         with Blame(self.name):
-            yield from scan(self.backend, self._names, key, (), True, Role.CONFLICT)
+            yield from scan(self.backend, self._names, key, (), True, None, Role.CONFLICT)
 
     def holds_files(self) -> bool:
         return any(node.role is Role.FILE or node.is_unplaced for node in self.scan((), deep=True))
@@ -141,43 +171,67 @@ class ClassFolder(Secret):
 
     def header_of(self, source: Source) -> Header:
         """Authenticate a header as this class's, whichever path it is bound to."""
-        try:
-            return Header.open(self.keys, source.head)
-        except UnknownEpoch:
-            return Header.open(self._reopen(NOW).keys, source.head)
+        with suppress(UnknownEpoch):
+            if not (header := Header.open(self.keys, source.head)).is_early:
+                return header
+        return Header.open(self._reopen(NOW).keys, source.head)
+
+    def shows_own_time(self, node: Node) -> bool:
+        """Whether the time in a listing will do, or the store may have moved on from it."""
+        is_moved = self.backend.traits.advances_mtime and not times.is_own_time(node.mtime_ns)
+        return not (is_moved and node.role is Role.FILE)
+
+    def own_time(self, node: Node) -> int:
+        """From the header. A file that does not open is listed all the same."""
+        with Blame(self.plain(node.path)), suppress(*_NO_HEADER), self.open_stored(node) as file:
+            return file.mtime_ns
+        return node.mtime_ns
 
     def stage(self, path: Path) -> Staged:
         name = self.plain(path)
         if not path:
             raise failure(errno.EISDIR, name)
+        key = self.key(path)
         with Blame(name):
-            sink = self.backend.create(self.key(path))
-        return Staged(name, sink, lambda: self.make_parents(path))
+            sink = self.backend.create(key)
+        claim = partial(self._guard.claim, self.backend, key) if self._guard else None
+        return Staged(name, sink, lambda: self.make_parents(path), claim)
 
-    def _new_header(
-        self, path: Path, attributes: Attributes, mtime_ns: int | None
-    ) -> tuple[bytes, bytes]:
-        """Return a sealed header, and the fresh file key in it."""
-        header = Header.new(self.keys)
-        sealed = header.seal(
-            path, keeping_time(attributes, mtime_ns, self.backend.traits.can_set_mtime)
-        )
-        return sealed, header.file_key
+    def expecting(self, paths: Iterable[Path]) -> AbstractContextManager[None]:
+        """Around writing many files, so that their folders are checked once and not for each."""
+        if self._guard is None:
+            return nullcontext()
+        keys = []
+        for path in filter(None, paths):
+            with suppress(OSError):  # writing it will say so
+                keys.append(self.key(path))
+        return self._guard.expecting(self.backend, keys)
+
+    def _seal(
+        self, header: Header, path: Path, attributes: Attributes, terms: Terms
+    ) -> tuple[bytes, Terms]:
+        """A time that was asked for goes into the header alone: the stored one is for mirrors."""
+        own, stored = terms.mtime_ns, None
+        if own is None and self.backend.traits.advances_mtime:
+            own = stored = times.own_time_now()
+        return header.seal(path, attributes.dated(own)), terms._replace(mtime_ns=stored)
 
     def create(self, path: Path, attributes: Attributes, terms: Terms = PLAINLY) -> NewFile:
         folder = self.renewed(path)
-        sealed, file_key = folder._new_header(path, attributes, terms.mtime_ns)
-        return NewFile(folder.stage(path), sealed, file_key, terms, lambda: self.renewed(path))
+        header = Header.new(folder.keys)
+        seal = partial(folder._seal, header, path, attributes, terms)
+        return NewFile(folder.stage(path), seal, header.file_key, lambda: self.renewed(path))
 
     def write(
         self, path: Path, attributes: Attributes, plain: Buffer, terms: Terms, *, renew: bool = True
     ) -> None:
         """`create` and commit, for small content. A folder opened just now needs no `renew`."""
         folder = self.renewed(path) if renew else self
-        sealed, file_key = folder._new_header(path, attributes, terms.mtime_ns)
+        header = Header.new(folder.keys)
+        sealed, terms = folder._seal(header, path, attributes, terms)
         with folder.stage(path) as staged:
             with staged.blame:
-                staged.sink.write(sealed + encrypt_whole(file_key, plain))
+                staged.sink.write(sealed + encrypt_whole(header.file_key, plain))
             staged.commit(terms)
 
     def make_folder(self, path: Path, mode: int = FOLDER_MODE, *, exist_ok: bool = False) -> None:
@@ -273,6 +327,9 @@ class ClassFolder(Secret):
                 raise self.unplaced_error(node)
 
     def unplaced_error(self, node: Node) -> OSError:
+        if node.role is Role.HIDDEN:
+            reason = "Hides a folder of the same name; run `hackey check --repair`"
+            return failure(errno.ENOTDIR, self.plain(node.path), reason)
         what = "Has a conflict copy" if node.role is Role.CONFLICT else "Holds a stray file"
         reason = f"{what}, stored as {node.key}; run `hackey check --repair`"
         return failure(errno.ENOTEMPTY, self.plain(node.path), reason)

@@ -1,10 +1,11 @@
 """Making sense of a stored directory, including what the vault did not put there."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import Enum, auto
 from typing import NamedTuple
 
+from ..errors import VaultError
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, STEM, Names, Path
 from ..format.offsets import EMPTY_FILE_SIZE, plain_size_of
 from ..stores.backend import Backend, Item
@@ -25,6 +26,8 @@ class Role(Enum):
     """A sync tool's copy of the file at `path`."""
     STRAY = auto()
     """Any other file. `path` is the folder it was found under."""
+    HIDDEN = auto()
+    """A folder that cannot be listed, because a file has the same name."""
 
 
 class Node(NamedTuple):
@@ -49,7 +52,7 @@ class Node(NamedTuple):
     @property
     def is_unplaced(self) -> bool:
         """Whether it may be someone's only copy of something, though no listing shows it."""
-        return self.role is Role.CONFLICT or self.role is Role.STRAY
+        return self.role in (Role.CONFLICT, Role.STRAY, Role.HIDDEN)
 
 
 def is_litter(key: str) -> bool:
@@ -62,7 +65,13 @@ def is_junk(item: Item) -> bool:
 
 
 def scan(
-    backend: Backend, names: Names, key: str, path: Path, deep: bool, role: Role = Role.FILE
+    backend: Backend,
+    names: Names,
+    key: str,
+    path: Path,
+    deep: bool,
+    on_unreadable: Callable[[Node, OSError], None] | None = None,
+    role: Role = Role.FILE,
 ) -> Iterator[Node]:
     """Yield what is in a folder, or with `deep` all below it, directories before their entries.
 
@@ -70,20 +79,48 @@ def scan(
     """
     # For each directory: its path, the most that a file in it can be, and its stem if it is one.
     directories = {"": (path, role, "")}
-    for item in backend.walk(key) if deep else _entries(backend, key):
+    refused: dict[str, OSError] = {}
+    for item in _walk(backend, key, refused) if deep else _entries(backend, key):
         parent, _, stored = item.name.rpartition("/")
         above, ceiling, stem = directories[parent]
         if item.is_dir and not stem and (start := STEM.match(stored)):
             if start[0] != stored and ceiling is Role.FILE:
                 ceiling = Role.CONFLICT
             directories[item.name] = above, ceiling, start[0] + "/"
-            yield Node(Role.SCAFFOLD, above, f"{key}/{item.name}")
-            continue
-        role, found = _classify(names, item, stem, stored, above, ceiling)
+            role, found = Role.SCAFFOLD, above
+        else:
+            role, found = _classify(names, item, stem, stored, above, ceiling)
+            if item.is_dir:
+                directories[item.name] = found, role, ""
+                role = Role.FOLDER if role is Role.FILE else Role.SCAFFOLD
+        node = Node(role, found, f"{key}/{item.name}", item.size, item.mtime_ns)
+        if item.name not in refused or is_litter(item.name):
+            yield node
+        elif on_unreadable:
+            on_unreadable(node, refused[item.name])
+        else:
+            raise refused[item.name]
+
+
+def _walk(backend: Backend, key: str, refused: dict[str, OSError]) -> Iterable[Item]:
+    """As `Backend.walk`, but a directory below that cannot be listed is only noted."""
+    if not backend.traits.has_directories:
+        return backend.walk(key)
+    try:
+        return list(backend.walk(key))
+    except OSError:
+        items = list(backend.list(key))
+    for item in items:  # which grows meanwhile
         if item.is_dir:
-            directories[item.name] = found, role, ""
-            role = Role.FOLDER if role is Role.FILE else Role.SCAFFOLD
-        yield Node(role, found, f"{key}/{item.name}", item.size, item.mtime_ns)
+            try:
+                inside = backend.entries(f"{key}/{item.name}")
+            except VaultError:
+                raise
+            except OSError as error:
+                refused[item.name] = error
+            else:
+                items += (rest._replace(name=f"{item.name}/{rest.name}") for rest in inside)
+    return items
 
 
 def _entries(backend: Backend, key: str) -> Iterable[Item]:

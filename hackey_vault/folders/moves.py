@@ -16,7 +16,7 @@ from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path, to_bytes
 from ..stores.backend import PLAINLY, Backend, Source, Terms
 from ..threads import concurrently
 from .blame import Blame, failure
-from .content import StoredFile, keeping_time
+from .content import StoredFile
 from .folder import ClassFolder
 from .listing import Node, Role
 
@@ -49,26 +49,23 @@ def copy_rebound(
     file: StoredFile, target: Place, terms: Terms = PLAINLY, mode: int | None = None
 ) -> None:
     """Copy a file within its class as it is stored, under a header for `target`."""
-    mtime_ns = file.mtime_ns if terms.mtime_ns is None else terms.mtime_ns
-    attributes = keeping_time(
-        _changed(file.attributes, mode), mtime_ns, target.folder.backend.traits.can_set_mtime
-    )
+    attributes = _changed(file, mode, terms.mtime_ns)
     with target.folder.stage(target.path) as staged, staged.blame:
         staged.sink.write(file.header.seal(target.path, attributes))
         for stored in file.stored_body():
             staged.sink.write(stored)
-        staged.commit(terms._replace(durable=True, mtime_ns=mtime_ns))
+        staged.commit(terms._replace(durable=True, mtime_ns=None))
 
 
-def move(source: Place, target: Place) -> None:
-    """Rename a file or folder as POSIX does: over a file, or over an empty folder."""
+def move(source: Place, target: Place, replaced: Source | None = None) -> None:
+    """Rename as POSIX does: over an empty folder, or a file, which must still be `replaced`."""
     moved, existing = source.folder.stat(source.path), target.folder.find(target.path)
     if str(source) == str(target):
         return
     if moved.role is Role.FILE:
         if existing and existing.role is Role.FOLDER:
             raise failure(errno.EISDIR, str(target))
-        _move_file(source, target)
+        _move_file(source, target, replaced)
         return
     if str(target).startswith(f"{source}/"):
         raise failure(errno.EINVAL, str(source), "Cannot move a folder into itself")
@@ -105,18 +102,13 @@ def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None
     if disk := _disk(folder):
         with Blame(str(place)), disk.lock, folder.open(path) as file:
             key = folder.key(path)
-            attributes = _changed(file.attributes, mode)
-            if mtime_ns is not None:
-                attributes = attributes._replace(mtime_ns=0)
+            attributes = _changed(file, mode, mtime_ns)
+            if attributes == _changed(file):
+                return
             if disk.can_patch(key):
-                if attributes != file.attributes:
-                    spare = 1 - file.slot
-                    disk.patch(
-                        key, SLOT_OFFSETS[spare], file.header.seal_slot(spare, path, attributes)
-                    )
-                    disk.patch(key, SLOT_OFFSETS[file.slot], EMPTY_SLOT)
-                if mtime_ns is not None:
-                    disk.set_mtime(key, mtime_ns)
+                spare = 1 - file.slot
+                disk.patch(key, SLOT_OFFSETS[spare], file.header.seal_slot(spare, path, attributes))
+                disk.patch(key, SLOT_OFFSETS[file.slot], EMPTY_SLOT)
                 return
     with folder.open(path, WHOLE_FILE_PREFETCH) as file:
         copy_rebound(file, place, Terms(unchanged=file.source, mtime_ns=mtime_ns), mode)
@@ -135,7 +127,9 @@ def drop_other_binding(place: Place) -> None:
         copy_rebound(file, place, Terms(unchanged=file.source))
 
 
-def _changed(attributes: Attributes, mode: int | None) -> Attributes:
+def _changed(file: StoredFile, mode: int | None = None, mtime_ns: int | None = None) -> Attributes:
+    """For a new header. It holds the file's time, since the stored one is about to move."""
+    attributes = file.attributes.dated(file.mtime_ns if mtime_ns is None else mtime_ns)
     return attributes if mode is None else attributes._replace(mode=mode)
 
 
@@ -146,25 +140,27 @@ def _disk(folder: ClassFolder, other: ClassFolder | None = None) -> Backend | No
     return folder.backend if folder.backend.traits.patch and folder.backend.traits.rename else None
 
 
-def _move_file(source: Place, target: Place) -> None:
+def _move_file(source: Place, target: Place, replaced: Source | None = None) -> None:
     if disk := _disk(source.folder, target.folder):
         with Blame(str(source)), disk.lock:
-            if disk.can_patch(source.folder.key(source.path)):
+            if disk.can_patch(source.folder.key(source.path), target.folder.key(target.path)):
+                if replaced:
+                    disk.require_unchanged(target.folder.key(target.path), replaced)
                 _rename_in_place(disk, source, target, [()])
                 return
     for _ in range(_MOVE_ATTEMPTS - 1):
         with suppress(FileChanged):  # as by `reencrypt`; the newer version must go instead
-            _copy_then_remove(source, target)
+            _copy_then_remove(source, target, replaced)
             return
-    _copy_then_remove(source, target)
+    _copy_then_remove(source, target, replaced)
 
 
-def _copy_then_remove(source: Place, target: Place) -> None:
+def _copy_then_remove(source: Place, target: Place, replaced: Source | None) -> None:
     with source.folder.open(source.path, WHOLE_FILE_PREFETCH) as file:
         if source.folder.keys.context == target.folder.keys.context:
-            copy_rebound(file, target)
+            copy_rebound(file, target, Terms(unchanged=replaced))
         else:  # the readers of the old class may know the file key
-            copy_content(file, target)
+            copy_content(file, target, replaced)
         source.folder.remove_file(source.path, unchanged=file.source)
 
 
@@ -190,7 +186,7 @@ def _rename_in_place(disk: Backend, source: Place, target: Place, inside: Sequen
     for rest in inside:  # every header must open before any is touched
         old, new = source.path + rest, target.path + rest
         with folder.open(old) as file:
-            sealed = file.header.seal_slot(1 - file.slot, new, file.attributes)
+            sealed = file.header.seal_slot(1 - file.slot, new, _changed(file))
             bindings.append((folder.key(old), folder.key(new), file.slot, sealed))
     with Blame(str(target)):
         folder.make_parents(target.path)
@@ -233,7 +229,9 @@ def _move_each_file(source: Place, target: Place) -> None:
 
     target.folder.make_folder(target.path, exist_ok=True)
     # Folders first: making one writes a default marker, which must not land on a copied one.
-    for batch in ([n for n in nodes if n.is_directory], [n for n in nodes if not n.is_directory]):
-        for _ in concurrently(carry, batch, source.folder.backend.traits.concurrency):
-            pass
+    folders, files = [n for n in nodes if n.is_directory], [n for n in nodes if not n.is_directory]
+    with target.folder.expecting(target.path + node.path[len(source.path) :] for node in files):
+        for batch in (folders, files):
+            for _ in concurrently(carry, batch, source.folder.backend.traits.concurrency):
+                pass
     source.folder.remove_tree(source.path, files=False)

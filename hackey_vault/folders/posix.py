@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from .. import limits
 from ..errors import IntegrityError, UsageError
-from ..format.header import Attributes, Kind
+from ..format.header import Attributes, Kind, UnknownEpoch
 from ..format.names import FOLDER_MARKER, to_bytes
 from ..stores.backend import VERSION_SIZE
 from . import moves
@@ -54,6 +54,8 @@ def set_attributes(place: Place, mode: int | None = None, mtime_ns: int | None =
         return
     try:
         moves.set_attributes(place.child(FOLDER_MARKER), mode, mtime_ns)
+    except UnknownEpoch:
+        raise
     except (FileNotFoundError, IntegrityError):
         place.folder.mark_folder(place.path, FOLDER_MODE if mode is None else mode, mtime_ns)
 

@@ -25,6 +25,7 @@ MAGIC = b"HKY\x01"
 _PREFIX = struct.Struct(">4sI16s")
 _SLOT_CONTENT = struct.Struct(">32sBHq32s")
 _NONCE_SIZE = 12
+_LATEST = 2**63 - 1
 _SLOT_SIZE = _NONCE_SIZE + _SLOT_CONTENT.size + 16
 EMPTY_SLOT = bytes(_SLOT_SIZE)
 SLOT_OFFSETS = (_PREFIX.size, _PREFIX.size + _SLOT_SIZE)
@@ -42,11 +43,23 @@ class Attributes(NamedTuple):
     kind: Kind = Kind.FILE
     mode: int = 0o644
     mtime_ns: int = 0
-    """A time that the store could not keep, or 0 if the store's own time is right."""
+    """The file's own time, or 0 if that is the store's time."""
+
+    def dated(self, mtime_ns: int | None) -> "Attributes":
+        """With this time, or the nearest that fits. 1 stands for 0, which is taken."""
+        if mtime_ns is None:
+            return self._replace(mtime_ns=0)
+        return Attributes(self.kind, self.mode, max(-_LATEST, min(mtime_ns or 1, _LATEST)))
+
+    def own_time(self, stored_ns: int) -> int:
+        return 0 if self.mtime_ns == 1 else self.mtime_ns or stored_ns
 
 
 class UnknownEpoch(IntegrityError):
     """The header is from an epoch that the manifest in hand lacks; a newer one may have it."""
+
+
+ON_ITS_WAY = "a newer manifest may still be on its way"
 
 
 class Header(Secret):
@@ -57,6 +70,8 @@ class Header(Secret):
         self.epoch_salt = salt
         self.is_lost = False
         """Whether the manifest lacks this epoch, so that only the authority opens the file."""
+        self.is_early = False
+        """Whether that epoch is past the manifest's, whose successor may yet arrive."""
         self.file_key = b""
         self.slots: dict[int, tuple[bytes, Attributes]] = {}
         """For each slot in use, the digest of its path and its attributes."""
@@ -84,12 +99,21 @@ class Header(Secret):
                 return header
         if cipher := keys.rederived_cipher(epoch, salt):
             header = cls(keys.context, epoch, salt, cipher)
-            header.is_lost = True
+            header.is_lost, header.is_early = True, epoch > keys.epoch
             if header._open_slots(unverified):
                 return header
-        if epoch > keys.epoch:
+        # The authority would have opened any epoch's. Others can tell if just the number is wrong.
+        if epoch > keys.epoch and not cipher and not cls._is_renumbered(keys, salt, unverified):
             raise UnknownEpoch(f"it claims epoch {epoch}, but its class is only at {keys.epoch}")
         raise IntegrityError("its header was altered, or belongs to another class or vault")
+
+    @classmethod
+    def _is_renumbered(cls, keys: ClassKeys, salt: bytes, unverified: bytes) -> bool:
+        return any(
+            cls(keys.context, epoch, salt, cipher)._open_slots(unverified)
+            for epoch in range(keys.epoch, 0, -1)
+            if (cipher := keys.cipher(epoch))
+        )
 
     def _open_slots(self, unverified: bytes) -> bool:
         file_keys = set()

@@ -5,13 +5,15 @@ import os
 import re
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from functools import cache
 from hashlib import sha256
 from typing import NamedTuple, Self
 
 from ..errors import FileChanged
+from . import times as times
+from .permissions import NotPermitted as NotPermitted
 
 TEMPORARY_DIR = "tmp"
 # A file's random nonces lie within this many bytes of its start, so they tell versions apart.
@@ -129,6 +131,8 @@ class Traits(NamedTuple):
     """Each version of a file gets its time from `times.stored_time`, so that mirrors see it."""
     has_directories: bool = True
     """False where a directory exists only as the prefix of keys."""
+    hides_below_files: bool = True
+    """Without directories: it may leave all below `a/` out of listings while `a` is a file."""
     remote: bool = True
     """A request costs enough to be worth avoiding."""
     concurrency: int = 1
@@ -169,19 +173,16 @@ class Backend(ABC):
     def flush(self, key: str) -> None:  # noqa: B027 - only where commits are not durable anyway
         """Make a file or directory, and the way to it, survive a power cut."""
 
-    def set_mtime(self, key: str, mtime_ns: int) -> None:
-        """With `Traits.can_set_mtime`."""
-        raise os_error(errno.ENOTSUP)
-
     def rename(self, key: str, new_key: str) -> None:
         """With `Traits.rename`: rename a file or directory, durably."""
         raise os_error(errno.ENOTSUP)
 
-    def can_patch(self, key: str) -> bool:
+    def can_patch(self, key: str, new_key: str | None = None) -> bool:
+        """`new_key` is where it will be renamed to between two patches."""
         return False
 
     def patch(self, key: str, offset: int, data: bytes, *, flush: bool = False) -> None:
-        """If `can_patch`: overwrite part of a header, keeping the file's times."""
+        """If `can_patch`: overwrite part of a header, and advance the stored time."""
         raise os_error(errno.ENOTSUP)
 
     def wrong_permissions(self, key: str) -> Mapping[str, str]:
@@ -222,6 +223,10 @@ class Backend(ABC):
                         pending.append((name + "/", self.list(f"{key}/{name}")))
                     except FileNotFoundError:
                         continue
+
+    def subdirectories(self, key: str, most_requests: int) -> Collection[str] | None:
+        """The names of those in a directory, or None if that would take more requests."""
+        return {item.name for item in self.entries(key) if item.is_dir}
 
     def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
         """Return the entry of a directory whose name matches and sorts last."""

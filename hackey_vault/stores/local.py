@@ -11,10 +11,14 @@ import os
 import re
 import stat
 import threading
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 from ..errors import FileChanged, IntegrityError
+from . import times
 from .backend import (
     PLAINLY,
     TEMPORARY_DIR,
@@ -29,10 +33,56 @@ from .backend import (
     temporary_key,
     write_all,
 )
+from .local_permissions import GUARDED, TopFolder
+from .permissions import NotPermitted
 
-# The store is not trusted: a planted symlink is not followed, and a planted FIFO does not block.
-_GUARDED = os.O_NOFOLLOW | os.O_NONBLOCK
+Method = TypeVar("Method", bound=Callable[..., Any])
+
 _UNSUPPORTED = {errno.EPERM, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+_CLOCK_LAG = 10**8  # of the time that the kernel gives a write
+_MOST_REMEMBERED = 1 << 14
+_last_times: dict[str, int] = {}
+"""The stored times of files that this process took from their paths, for their successors."""
+
+
+def _explained(method: Method) -> Method:
+    """Have a refusal by the OS say what is in the way, whose it is, and the cure."""
+
+    @wraps(method)
+    def explaining(self: Any, *arguments: Any, **options: Any) -> Any:
+        try:
+            return method(self, *arguments, **options)
+        except NotPermitted:
+            raise
+        except PermissionError as error:
+            raise getattr(self, "_backend", self).refusal(error) from None
+
+    return cast(Method, explaining)
+
+
+def _time_at(path: str) -> int | None:
+    """The stored time of the last file at a path, so far as it is known."""
+    remembered = _last_times.get(path)
+    if not os.access(path, os.F_OK):
+        return remembered
+    present = os.lstat(path).st_mtime_ns
+    return present if remembered is None else max(present, remembered)
+
+
+def _remember_time(path: str) -> None:
+    if (last := _time_at(path)) and last + times.STEP > time.time_ns():
+        if len(_last_times) >= _MOST_REMEMBERED:
+            _last_times.clear()
+        _last_times[path] = last
+
+
+def _advance_time(file: str | int, previous: int | None, wanted: int | None = None) -> None:
+    moment = times.stored_time(previous, wanted)
+    try:
+        os.utime(file, ns=(moment, moment))
+    except OSError as error:  # only the owner may set a time, and not on every share
+        if error.errno not in (*_UNSUPPORTED, errno.EACCES):
+            raise
 
 
 def _flush(path: str) -> None:
@@ -49,8 +99,9 @@ def _flush(path: str) -> None:
 class VaultLock:
     """Excludes other threads and processes. The thread that holds it may take it again."""
 
-    def __init__(self, path: str) -> None:
-        self._path = path
+    def __init__(self, backend: "LocalBackend") -> None:
+        self._backend = backend
+        self._path = backend.path("lock")
         self._threads = threading.RLock()
         self._depth = 0
         self._descriptor = -1
@@ -65,13 +116,14 @@ class VaultLock:
             self._threads.release()
             raise
 
+    @_explained
     def _acquire(self) -> int:
         try:
-            descriptor = os.open(self._path, os.O_RDWR | os.O_CREAT | _GUARDED, 0o666)
+            descriptor = os.open(self._path, os.O_RDWR | GUARDED)
+        except FileNotFoundError:
+            descriptor = self._backend.new_file(self._path, os.O_RDWR | GUARDED)
         except PermissionError:
-            if not os.path.exists(self._path):
-                raise
-            descriptor = os.open(self._path, os.O_RDONLY | _GUARDED)  # another user made it
+            descriptor = os.open(self._path, os.O_RDONLY | GUARDED)  # another user made it
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX)
         except BaseException:
@@ -95,7 +147,7 @@ class LocalSource(Source):
 
     def __init__(self, path: str, prefetch: int) -> None:
         try:
-            self._descriptor = os.open(path, os.O_RDONLY | _GUARDED)
+            self._descriptor = os.open(path, os.O_RDONLY | GUARDED)
         except OSError as error:
             if error.errno in (errno.ELOOP, errno.ENXIO):
                 raise IntegrityError("a symlink or a socket is stored in its place") from None
@@ -131,50 +183,57 @@ class LocalSource(Source):
 
 
 class LocalSink(Sink):
+    @_explained
     def __init__(self, backend: "LocalBackend", key: str) -> None:
         self._backend = backend
         self._key = key
         self._temporary = backend.path(temporary_key())
         self._flushed = False
-        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+        flags = os.O_WRONLY | os.O_EXCL
         try:
-            self._descriptor = os.open(self._temporary, flags, 0o666)
+            self._descriptor = backend.new_file(self._temporary, flags)
         except FileNotFoundError:
             backend.make_dirs(TEMPORARY_DIR)
-            self._descriptor = os.open(self._temporary, flags, 0o666)
+            self._descriptor = backend.new_file(self._temporary, flags)
 
     def write(self, data: Buffer) -> None:
         write_all(self._descriptor, data)
+
+    def amend(self, start: bytes) -> None:
+        os.lseek(self._descriptor, 0, os.SEEK_SET)
+        write_all(self._descriptor, start)
 
     def close(self) -> None:
         descriptor, self._descriptor = self._descriptor, -1
         if descriptor >= 0:
             os.close(descriptor)  # a share may report a full disk only now
 
+    @_explained
     def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
-        if terms.mtime_ns is not None:
-            os.utime(self._temporary, ns=(terms.mtime_ns, terms.mtime_ns))
-        if terms.durable or terms.unchanged or not self._place(terms.exclusive, None):
+        if terms.durable or terms.unchanged or not self._place(terms):
             _flush(self._temporary)  # can be slow, so never under the lock
             self._flushed = True
-            self._place(terms.exclusive, terms.unchanged)
+            self._place(terms)
         self._temporary = ""
         if terms.durable:
             self._backend.flush(self._key.rpartition("/")[0])
 
-    def _place(self, exclusive: bool, unchanged: Source | None) -> bool:
+    def _place(self, terms: Terms) -> bool:
         """Put the file in place, unless it would replace another before it was flushed."""
         target = self._backend.path(self._key)
         with self._backend.lock:
-            if unchanged:
-                self._backend.require_unchanged(self._key, unchanged)
-            if exclusive:
-                self._link(target)
-            elif self._flushed or not os.access(target, os.F_OK):
-                os.replace(self._temporary, target)
-            else:
+            if terms.unchanged:
+                self._backend.require_unchanged(self._key, terms.unchanged)
+            previous = _time_at(target)
+            is_new = previous is None or not os.access(target, os.F_OK)
+            if not (is_new or self._flushed or terms.exclusive):
                 return False
+            _advance_time(self._temporary, previous, terms.mtime_ns)
+            if terms.exclusive:
+                self._link(target)
+            else:
+                os.replace(self._temporary, target)
         return True
 
     def _link(self, target: str) -> None:
@@ -205,16 +264,49 @@ class LocalSink(Sink):
 class LocalBackend(Backend):
     def __init__(self, root: str) -> None:
         self.location = root
-        self.lock = VaultLock(self.path("lock"))
+        self.lock = VaultLock(self)
+        self._top: TopFolder | None = None
         self.traits = Traits(
             atomic_create=True, conditional_write=True, rename=True, patch=True, read_back=True,
-            can_set_mtime=True, remote=False,
+            can_set_mtime=True, advances_mtime=True, remote=False,
             max_key_size=os.pathconf("/", "PC_PATH_MAX") - len(os.fsencode(root)) - 2,
         )  # fmt: skip
 
     def path(self, key: str) -> str:
         return f"{self.location}/{key}"
 
+    def _top_folder(self) -> TopFolder:
+        status, top = os.stat(self.location), self._top
+        if top is None or not top.is_as(status):
+            top = self._top = TopFolder(self.location, status)
+        return top
+
+    def refusal(self, error: PermissionError) -> PermissionError:
+        try:
+            return self._top_folder().refusal(error)
+        except OSError:
+            return error
+
+    def new_file(self, path: str, flags: int) -> int:
+        top = self._top_folder()
+        descriptor = os.open(path, flags | os.O_CREAT, top.file_mode)
+        top.bestow(descriptor)
+        return descriptor
+
+    @_explained
+    def wrong_permissions(self, key: str) -> Mapping[str, str]:
+        top, faults = self._top_folder(), {}
+        with os.scandir(self.path(key)) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    if fault := top.fault_in(entry.path, entry.stat(follow_symlinks=False)):
+                        faults[entry.name] = fault
+        return faults
+
+    def mend_permissions(self, key: str) -> None:
+        self._top_folder().mend(key)
+
+    @_explained
     def list(self, key: str) -> Sequence[Item]:
         items = []
         with os.scandir(self.path(key)) as entries:
@@ -225,6 +317,7 @@ class LocalBackend(Backend):
                     continue
         return items
 
+    @_explained
     def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
         while name := max(filter(pattern.fullmatch, os.listdir(self.path(key))), default=""):
             try:
@@ -233,56 +326,76 @@ class LocalBackend(Backend):
                 continue
         return None
 
+    @_explained
     def stat(self, key: str) -> Item:
         return _item(key.rpartition("/")[2], os.lstat(self.path(key)))
 
+    @_explained
     def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
         return LocalSource(self.path(key), prefetch)
 
     def create(self, key: str) -> Sink:
         return LocalSink(self, key)
 
+    @_explained
     def delete(self, key: str, unchanged: Source | None = None) -> None:
         with self.lock:
             if unchanged:
                 self.require_unchanged(key, unchanged)
+            _remember_time(self.path(key))
             os.unlink(self.path(key))
 
+    @_explained
     def make_dir(self, key: str) -> None:
-        os.mkdir(self.path(key))
+        with self.lock:  # or a colleague's commit could find it before it is open to them
+            os.mkdir(self.path(key))
+            descriptor = os.open(self.path(key), os.O_RDONLY | os.O_DIRECTORY | GUARDED)
+            try:
+                self._top_folder().bestow(descriptor)
+            finally:
+                os.close(descriptor)
 
+    @_explained
     def remove_dir(self, key: str) -> None:
         os.rmdir(self.path(key))
-
-    def set_mtime(self, key: str, mtime_ns: int) -> None:
-        with self.lock:
-            os.utime(self.path(key), ns=(mtime_ns, mtime_ns), follow_symlinks=False)
 
     def disk_usage(self) -> tuple[int, int]:
         disk = os.statvfs(self.location)
         return disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize
 
-    def can_patch(self, key: str) -> bool:
+    @_explained
+    def can_patch(self, key: str, new_key: str | None = None) -> bool:
         """Not if it has hard links: they may be a backup, which must keep its old header."""
-        return os.lstat(self.path(key)).st_nlink == 1 and os.access(self.path(key), os.W_OK)
+        status = os.lstat(self.path(key))
+        if status.st_nlink != 1 or not os.access(self.path(key), os.W_OK):
+            return False
+        if os.geteuid() in (0, status.st_uid):
+            return True
+        # Anyone else's patch is dated by the kernel, which must be far enough on.
+        last = max(status.st_mtime_ns, _time_at(self.path(new_key or key)) or 0)
+        return last + times.STEP + _CLOCK_LAG <= time.time_ns()
 
+    @_explained
     def patch(self, key: str, offset: int, data: bytes, *, flush: bool = False) -> None:
-        descriptor = os.open(self.path(key), os.O_WRONLY | _GUARDED)
+        descriptor = os.open(self.path(key), os.O_WRONLY | GUARDED)
         try:
-            before = os.fstat(descriptor)
+            previous = _time_at(self.path(key))
             os.lseek(descriptor, offset, os.SEEK_SET)
             write_all(descriptor, data)
-            with suppress(PermissionError):  # only the owner may set times
-                os.utime(descriptor, ns=(before.st_atime_ns, before.st_mtime_ns))
+            _advance_time(descriptor, previous)
+            _remember_time(self.path(key))  # it may be about to be renamed
             if flush:
                 os.fsync(descriptor)
         finally:
             os.close(descriptor)
 
+    @_explained
     def rename(self, key: str, new_key: str) -> None:
+        _remember_time(self.path(new_key))
         os.replace(self.path(key), self.path(new_key))
         self.flush(new_key.rpartition("/")[0])
 
+    @_explained
     def flush(self, key: str) -> None:
         _flush(self.path(key))
         while key:  # any directory on the way may be new

@@ -20,6 +20,7 @@ from ..vault.open import Vault
 from ..vault.paths import AnyPath
 from .batch import run_jobs
 from .plan import Job, OnError
+from .trees import OwnStore
 
 _WRITE = os.O_WRONLY | getattr(os, "O_BINARY", 0)
 _UNNAMED = getattr(os, "O_TMPFILE", 0) if os.path.isdir("/proc/self/fd") else 0
@@ -30,6 +31,7 @@ class Download:
         """`root` is the destination as the caller named it; None if they named every target."""
         self._vault = vault
         self._root = root
+        self._store = OwnStore(vault)
         self._preserve_times = preserve_times
         self._classes: dict[str, ClassFolder] = {}
         self._ready_folders: set[str] = set()
@@ -38,6 +40,8 @@ class Download:
         """The kind of each thing written: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
+        if self._root:
+            self._store.refuse(self._root, self._root)
         run_jobs(self.one, jobs, self._vault.backend.traits.concurrency, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
@@ -89,6 +93,7 @@ class Download:
     def _make_folder(self, path: str, mode: int = 0o777) -> None:
         if path in self._ready_folders:
             return
+        self._store.refuse(path, path)
         if self._is_named(path):
             os.makedirs(path, mode, exist_ok=True)
         else:

@@ -3,10 +3,12 @@
 import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import stringify_path
 
+from ..errors import UsageError
 from ..folders.listing import Role
 from ..vault import listings, paths
 from ..vault.listings import Info
@@ -22,7 +24,10 @@ class VaultTree:
         glob: Callable[..., dict[str, Info]] | None = None,
         on_unplaced: OnError | None = None,
     ) -> None:
-        """`glob` is fsspec's, for a plan that takes patterns."""
+        """`glob` is fsspec's, for a plan that takes patterns.
+
+        `on_unplaced` hears of all that is left out: conflict copies, and unreadable folders.
+        """
         self.vault = vault
         self._glob = glob
         self._on_unplaced = on_unplaced
@@ -31,28 +36,79 @@ class VaultTree:
         return paths.normal(path)
 
     def describe(self, path: str) -> Entry:
-        info = listings.info(self.vault, path)
+        info = listings.info(self.vault, path, times=False)
         return Entry(path, info["type"] == "directory", info["size"])
 
     def below(self, path: str, maxdepth: int | None) -> Iterable[Entry]:
-        if maxdepth is not None or not path:
-            found = listings.search(self.vault, path, maxdepth, withdirs=True)
+        if maxdepth is not None:
+            found = listings.search(self.vault, path, maxdepth, withdirs=True, times=False)
             return [entry for entry in _entries(found) if entry.path != path]
+        if not path:
+            tops = [Entry(name, True) for name in self.vault.openable()]
+            return [entry for top in tops for entry in self._whole_class(top)]
         place = paths.for_reading(self.vault, path)
         return [
             Entry(place.folder.plain(node.path), node.role is Role.FOLDER, node.size)
-            for node in listings.visible(place, True, self._on_unplaced)
+            for node in listings.visible(place, True, self._on_unplaced, self._on_unplaced)
         ]
+
+    def _whole_class(self, top: Entry) -> list[Entry]:
+        try:
+            return [top, *self.below(top.path, None)]
+        except FileNotFoundError:  # it was removed just now
+            return []
+        except OSError as error:
+            (self._on_unplaced or reraise)(error)
+            return []
 
     def glob(self, pattern: str, maxdepth: int | None) -> Iterable[Entry]:
         return _entries(self._glob(pattern, maxdepth=maxdepth, detail=True)) if self._glob else []
 
 
+class OwnStore:
+    """Tells which local folders lie in a vault's own store, by whichever name they are reached."""
+
+    def __init__(self, vault: Vault) -> None:
+        self._known: dict[str, str | None] = {}
+        self._top = None
+        if os.path.isabs(location := vault.backend.location):
+            with suppress(OSError):
+                self._top = os.stat(location)
+
+    def around(self, folder: str) -> str | None:
+        """The store's top, if this folder is that or lies in it. The folder need not exist."""
+        if self._top is None:
+            return None
+        if folder not in self._known:
+            self._known[folder] = self._find(folder, self._top)
+        return self._known[folder]
+
+    def _find(self, folder: str, top: os.stat_result) -> str | None:
+        with suppress(OSError):
+            status = os.lstat(folder)
+            if stat.S_ISLNK(status.st_mode):
+                self._known[folder] = None  # it may be a loop
+                return self.around(os.path.realpath(folder))
+            if os.path.samestat(status, top):
+                return folder
+        above = os.path.dirname(folder)
+        return None if above == folder else self.around(above)
+
+    def refuse(self, folder: str, name: str) -> None:
+        if top := self.around(folder):
+            raise UsageError(
+                f"{name} lies in the vault's own store, {top}, which must hold no plaintext; "
+                "choose a place outside it"
+            )
+
+
 class LocalTree:
     """As for cp -r, a symlink is followed if it was named, and not if it was found in a folder."""
 
-    def __init__(self, on_error: OnError = reraise) -> None:
+    def __init__(self, on_error: OnError = reraise, store: OwnStore | None = None) -> None:
+        """The `store` is found like any folder, but not entered."""
         self._on_error = on_error
+        self._store = store
 
     def normal(self, path: AnyPath) -> str:
         text = stringify_path(path).removeprefix("file://").removeprefix("local://")
@@ -65,6 +121,8 @@ class LocalTree:
         pending = [(path.rstrip("/"), 1)]
         while pending:
             folder, depth = pending.pop()
+            if self._store and self._store.around(folder):
+                continue
             try:
                 names = os.listdir(folder or "/")
             except OSError as error:

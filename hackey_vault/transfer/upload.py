@@ -1,6 +1,7 @@
 """From the local disk into the vault."""
 
 import errno
+import logging
 import os
 import stat
 import unicodedata
@@ -18,10 +19,12 @@ from ..vault import paths
 from .batch import run_jobs
 from .plan import Job, OnError
 from .saving import Saver
+from .trees import OwnStore
 
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 # Inside a folder, a symlink is not followed and a FIFO does not block.
 _READ_FOUND = _READ | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
+_log = logging.getLogger("hackey_vault")
 
 
 class Upload:
@@ -33,8 +36,11 @@ class Upload:
         """The kind of each thing stored: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
+        vault = self._saver.vault
+        jobs = _outside(OwnStore(vault), jobs)
         _refuse_twins(jobs)
-        run_jobs(self.one, jobs, self._saver.vault.backend.traits.concurrency, callback, on_error)
+        with self._saver.expecting(job.target for job in jobs if not job.is_dir):
+            run_jobs(self.one, jobs, vault.backend.traits.concurrency, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
         if job.is_dir:
@@ -115,6 +121,19 @@ def _special(job: Job) -> OSError:
     return OSError(
         errno.ENOTSUP, "Is a socket, pipe or device, which a vault cannot hold", job.source
     )
+
+
+def _outside(store: OwnStore, jobs: Sequence[Job]) -> list[Job]:
+    """Leave out the store, or each run would double it. A file that was named is still taken."""
+    kept, skipped = [], set()
+    for job in jobs:
+        top = store.around(job.source if job.is_dir else os.path.dirname(job.source))
+        if top is None or (job.named and not job.is_dir):
+            kept.append(job)
+        elif top not in skipped:
+            skipped.add(top)
+            _log.warning("skipped %s, which is the vault's own store", top)
+    return kept
 
 
 def _refuse_twins(jobs: Sequence[Job]) -> None:

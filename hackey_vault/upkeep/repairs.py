@@ -61,7 +61,7 @@ def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) 
     # The tag comes from the file, so a repair that is run again finds its own copy.
     tag = f"{label} {file.source.head[HEADER_SIZE : HEADER_SIZE + 4].hex()}"
     for attempt in range(1, _NAMES_TRIED):
-        target = parent.child(_tagged(name, tag if attempt == 1 else f"{tag}-{attempt}"))
+        target = parent.child(tagged_name(name, tag if attempt == 1 else f"{tag}-{attempt}"))
         if folder.find(target.path) is None:
             moves.copy_rebound(file, target, Terms(exclusive=True))
         elif not _is_stored_at(file, target):
@@ -71,7 +71,7 @@ def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) 
     raise failure(errno.EEXIST, str(target))
 
 
-def _tagged(name: str, tag: str) -> str:
+def tagged_name(name: str, tag: str) -> str:
     stem, extension = os.path.splitext(name)
     if len(to_bytes(extension)) > _LONGEST_EXTENSION:
         stem, extension = name, ""

@@ -1,83 +1,122 @@
-"""Listings in fsspec's shape. None reads a header: sizes and times are the store's word."""
+"""Listings in fsspec's shape. Sizes and times are the store's word, and not authenticated.
+
+A header is read only for a time that the store has moved on from. Without `times`, none is, and
+"mtime" is the stored time.
+"""
 
 import errno
 import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from ..folders.blame import failure
+from ..folders.blame import Blame, failure
 from ..folders.listing import Node, Role
 from ..folders.moves import Place
+from ..threads import concurrently
 from . import paths
 from .open import Vault
 from .paths import AnyPath
 
 Info = dict[str, Any]
+OnError = Callable[[Exception], None]
 _log = logging.getLogger("hackey_vault")
 
 
-def info(vault: Vault, path: AnyPath) -> Info:
+def info(vault: Vault, path: AnyPath, *, times: bool = True) -> Info:
     if not paths.split(path):
         vault.manifest()
         return folder_info("")
     place = paths.for_reading(vault, path)
-    return _info(place, place.folder.stat(place.path))
+    node = place.folder.stat(place.path)
+    if times and not place.path and not place.folder.backend.traits.remote:
+        with Blame(str(place)):
+            item = place.folder.backend.find(node.key)
+        return folder_info(str(place), item.mtime_ns / 1e9 if item else 0.0)
+    return _infos(place, [node], times)[0]
 
 
 def type_of(vault: Vault, path: AnyPath) -> str | None:
     try:
-        return str(info(vault, path)["type"])
+        return str(info(vault, path, times=False)["type"])
     except (FileNotFoundError, NotADirectoryError):
         return None
 
 
-def ls(vault: Vault, path: AnyPath) -> list[Info]:
+def ls(vault: Vault, path: AnyPath, *, times: bool = True) -> list[Info]:
     if not paths.split(path):
         return [folder_info(name) for name in vault.openable()]
-    return sorted(_below(paths.for_reading(vault, path), False), key=lambda info: info["name"])
+    found = _below(paths.for_reading(vault, path), False, times)
+    return sorted(found, key=lambda info: info["name"])
 
 
-def find(vault: Vault, path: str, maxdepth: int | None) -> Iterator[Info]:
+def find(
+    vault: Vault,
+    path: str,
+    maxdepth: int | None,
+    *,
+    times: bool = True,
+    on_unreadable: OnError | None = None,
+) -> Iterator[Info]:
     """Everything below a folder, or a file itself."""
     if path and maxdepth is None:
-        yield from _below(paths.for_reading(vault, path), True)
+        yield from _below(paths.for_reading(vault, path), True, times, on_unreadable)
         return
-    for found in ls(vault, path):
+    for found in ls(vault, path, times=times):
         yield found
         if found["type"] == "directory" and maxdepth != 1:
+            depth = maxdepth and maxdepth - 1
             try:
-                yield from find(vault, found["name"], maxdepth and maxdepth - 1)
+                yield from find(
+                    vault, found["name"], depth, times=times, on_unreadable=on_unreadable
+                )
             except FileNotFoundError:
                 continue
+            except OSError as error:
+                if on_unreadable is None:
+                    raise
+                on_unreadable(error)
 
 
-def search(vault: Vault, path: str, maxdepth: int | None, withdirs: bool) -> dict[str, Info]:
+def search(
+    vault: Vault, path: str, maxdepth: int | None, withdirs: bool, *, times: bool = True
+) -> dict[str, Info]:
     """As fsspec's `find`: sorted by name, and empty if there is no such path."""
     if maxdepth is not None and maxdepth < 1:
         raise ValueError("maxdepth must be at least 1")
     try:
-        infos = [folder_info(path)] * bool(path) + list(find(vault, path, maxdepth))
+        infos = [folder_info(path)] * bool(path) + list(find(vault, path, maxdepth, times=times))
     except (FileNotFoundError, NotADirectoryError):
         return {}
     found = {info["name"]: info for info in infos if withdirs or info["type"] == "file"}
     return dict(sorted(found.items()))
 
 
-def _below(place: Place, deep: bool) -> list[Info]:
+def _below(
+    place: Place, deep: bool, times: bool, on_unreadable: OnError | None = None
+) -> list[Info]:
     try:
-        return [_info(place, node) for node in visible(place, deep)]
+        return _infos(place, list(visible(place, deep, None, on_unreadable)), times)
     except (FileNotFoundError, NotADirectoryError):
         node = place.folder.stat(place.path)
     if node.role is not Role.FILE:
         raise failure(errno.ENOENT, str(place))
-    return [_info(place, node)]
+    return _infos(place, [node], times)
 
 
-def _info(place: Place, node: Node) -> Info:
-    name, mtime = place.folder.plain(node.path), node.mtime_ns / 1e9
-    if node.role is Role.FOLDER:
-        return folder_info(name, mtime)
-    return {"name": name, "size": node.size, "type": "file", "mtime": mtime}
+def _infos(place: Place, nodes: list[Node], times: bool) -> list[Info]:
+    folder = place.folder
+    unsure = [node for node in nodes if not folder.shows_own_time(node)] if times else []
+    threads = min(folder.backend.traits.concurrency, len(unsure))
+    own = dict(zip(unsure, concurrently(folder.own_time, unsure, threads), strict=True))
+    infos = []
+    for node in nodes:
+        name = folder.plain(node.path)
+        mtime = (own.get(node, node.mtime_ns) if own else node.mtime_ns) / 1e9
+        if node.role is Role.FOLDER:
+            infos.append(folder_info(name, mtime))
+        else:
+            infos.append({"name": name, "size": node.size, "type": "file", "mtime": mtime})
+    return infos
 
 
 def folder_info(name: str, mtime: float = 0.0) -> Info:
@@ -85,10 +124,14 @@ def folder_info(name: str, mtime: float = 0.0) -> Info:
 
 
 def visible(
-    place: Place, deep: bool, on_unplaced: Callable[[Exception], None] | None = None
+    place: Place,
+    deep: bool,
+    on_unplaced: OnError | None = None,
+    on_unreadable: OnError | None = None,
 ) -> Iterator[Node]:
     """What a listing shows. What it cannot show, but may matter, is reported."""
-    for node in place.folder.scan(place.path, deep=deep):
+    report = (lambda _, error: on_unreadable(error)) if on_unreadable else None
+    for node in place.folder.scan(place.path, deep=deep, on_unreadable=report):
         if node.is_visible:
             yield node
         elif node.is_unplaced and on_unplaced:

@@ -11,6 +11,7 @@ from hackey_vault.format.header import HEADER_SIZE
 from hackey_vault.format.offsets import FIRST_CHUNK, PLAIN_CHUNK, STORED_CHUNK, stored_offset_of
 from hackey_vault.stores import local
 from hackey_vault.stores.backend import Traits
+from hackey_vault.stores.memory import MemoryBackend
 
 from ..support.faults import STORES, Storage, findings, flipped, new_org, problems, twin_of
 
@@ -155,6 +156,7 @@ def test_a_file_cannot_be_made_to_claim_another_epoch(org):
 @pytest.mark.parametrize("remote", [False, True])
 def test_damage_far_into_a_large_file_spares_only_the_ranges_clear_of_it(org, monkeypatch, remote):
     monkeypatch.setattr(local, "Traits", lambda **traits: Traits(**traits)._replace(remote=remote))
+    monkeypatch.setattr(MemoryBackend, "traits", MemoryBackend.traits._replace(remote=remote))
     assert org.fs()._vault.backend.traits.remote is remote
     plain = random.Random(2).randbytes(200 * PLAIN_CHUNK)
     victim, bad = Victim(org, plain), 130 * PLAIN_CHUNK

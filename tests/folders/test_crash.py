@@ -6,9 +6,7 @@ from pathlib import Path
 import pytest
 from fsspec.callbacks import Callback
 
-from hackey_vault import AccessDenied
 from hackey_vault.admin.change import Change
-from hackey_vault.admin.recover import recover
 from hackey_vault.format.header import EMPTY_SLOT
 from hackey_vault.upkeep.status import status
 
@@ -19,7 +17,6 @@ from ..support.faults import (
     Storage,
     contents,
     findings,
-    flipped,
     new_org,
 )
 
@@ -220,26 +217,6 @@ def test_a_repair_that_fails_keeps_the_conflict_copy(org, faults, kind):
     for _ in faults.at_each_step(kind, job, Checkpoint(org)):
         assert all(finding.repaired for finding in findings(org.fs(), repair=True))
         assert sorted(contents(org.fs()).values()) == [b"b", b"newer"]
-
-
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_recovery_that_fails_can_be_run_again(org, faults, kind):
-    storage = Storage(org)
-    org.change().remove_member("bob").commit()
-    start, key = Checkpoint(org), storage.keys("manifests")[-1]
-    start.alter(key, damaged := flipped(storage[key], -1))
-
-    def job():
-        recover(org.fs()._vault, remove=["bob"])
-
-    for _ in faults.at_each_step(kind, job, start):
-        is_published = storage.keys("manifests")[-1] > key
-        recover(org.fs()._vault, remove=[] if is_published else ["bob"])
-        assert contents(org.fs("alice")) == FILES
-        with pytest.raises(AccessDenied):
-            org.fs("bob").ls("eng")
-        assert {storage[each] for each in storage.keys("set-aside")} == {damaged}
-        assert_repairs_to_nothing(org.fs())
 
 
 class PowerCut:

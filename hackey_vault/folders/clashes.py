@@ -1,0 +1,153 @@
+"""Keeping a file and a folder from having one name, on a store that has no directories.
+
+Such a store takes both `a` and `a/b`, and then hides or destroys one of them. No request can make
+one key depend on another, so this holds within a process, and against others until just before.
+"""
+
+import errno
+import os
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+
+from ..errors import FileChanged
+from ..format.names import FOLDER_MARKER, MOVE_MARKER, stored_marker
+from ..stores.backend import Backend, Terms, os_error
+from ..threads import concurrently
+from .listing import Node, Role
+
+_TRUSTED_FOR = 2.0
+"""Seconds for which a folder that was just written to is taken to be one still."""
+_MOST_REMEMBERED = 1 << 16
+_MARKERS = tuple(f"/{stored_marker(name)}" for name in (FOLDER_MARKER, MOVE_MARKER))
+
+
+class Guard:
+    """What this process knows of the shape of one store, and is doing to it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._writing: list[str] = []
+        self._no_files: dict[str, float] = {}
+        """When each of these keys was last seen not to be a file's."""
+        self._cleared: set[str] = set()
+        """The keys that a running job has checked ahead."""
+
+    @contextmanager
+    def claim(self, backend: Backend, key: str, terms: Terms) -> Iterator[None]:
+        """Around the commit of a file. Raises ENOTDIR or EISDIR, as a disk does."""
+        above = _folders_above(key)
+        is_folder = os_error(errno.EEXIST if terms.exclusive else errno.EISDIR)
+        with self._lock:
+            if any(other in above for other in self._writing):
+                raise os_error(errno.ENOTDIR)
+            if any(other.startswith(f"{key}/") for other in self._writing):
+                raise is_folder
+            is_cleared = key in self._cleared and all(each in self._no_files for each in above)
+            self._cleared.difference_update(above)
+            self._no_files.pop(key, None)
+            self._writing.append(key)
+        try:
+            # To replace a known version of a file changes no shape.
+            if not (is_cleared or terms.unchanged):
+                self._require_no_files(backend, above)
+                if not key.endswith(_MARKERS) and backend.entries(key):
+                    raise is_folder
+            yield
+            if not terms.unchanged:
+                self._note_no_files(above)
+        finally:
+            with self._lock:
+                self._writing.remove(key)
+
+    @contextmanager
+    def expecting(self, backend: Backend, keys: Sequence[str]) -> Iterator[None]:
+        """Check the folders of these files now. What is in doubt is left to its `claim`."""
+        by_folder: dict[str, list[str]] = defaultdict(list)
+        for key in keys:
+            by_folder[key.rpartition("/")[0]].append(key)
+        above = {each for files in by_folder.values() for each in _folders_above(files[0])}
+
+        def look_at(key: str) -> None:
+            with suppress(OSError):
+                self._require_no_files(backend, [key])
+
+        def clear(folder: str) -> list[str]:
+            files = by_folder[folder]
+            with suppress(OSError):
+                if (taken := backend.subdirectories(folder, len(files) - 1)) is not None:
+                    return [key for key in files if key.rpartition("/")[2] not in taken]
+            return []
+
+        threads = backend.traits.concurrency
+        crowded = [folder for folder, files in by_folder.items() if len(files) > 1]
+        list(concurrently(look_at, above, min(threads, len(above))))
+        found = concurrently(clear, crowded, min(threads, len(crowded)))
+        cleared = {key for files in found for key in files}
+        with self._lock:  # not those that this process has written below meanwhile
+            self._cleared |= cleared - self._no_files.keys()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._cleared -= cleared
+
+    def _require_no_files(self, backend: Backend, keys: Sequence[str]) -> None:
+        for key in keys:
+            if time.monotonic() - self._no_files.get(key, -_TRUSTED_FOR) >= _TRUSTED_FOR:
+                self._no_files.pop(key, None)
+                if _is_file(backend, key):
+                    raise os_error(errno.ENOTDIR)
+                self._note_no_files([key])
+
+    def _note_no_files(self, keys: Sequence[str]) -> None:
+        with self._lock:
+            if len(self._no_files) >= _MOST_REMEMBERED:
+                self._no_files.clear()
+            settled = (key for key in keys if key not in self._writing)
+            self._no_files.update(dict.fromkeys(settled, time.monotonic()))
+
+
+_guards: dict[tuple[int, str], Guard] = {}
+
+
+def guard_of(backend: Backend) -> Guard | None:
+    """None where the store refuses a clash itself, as a disk and `memory://` do."""
+    if backend.traits.has_directories or not backend.traits.remote:
+        return None
+    return _guards.setdefault((os.getpid(), backend.location), Guard())
+
+
+def _folders_above(key: str) -> list[str]:
+    """Those within the class. The stem of a long name is no file's name."""
+    names = key.split("/")
+    return ["/".join(names[:n]) for n in range(3, len(names)) if not names[n - 1].endswith("-")]
+
+
+def _is_file(backend: Backend, key: str) -> bool:
+    """In one request, where `stat` would go on to look for a directory."""
+    try:
+        with suppress(FileChanged):
+            backend.open(key).close()
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return False
+    return True
+
+
+def with_hidden(backend: Backend, nodes: Iterable[Node]) -> Iterator[Node]:
+    """Add the folders that files hide. No listing shows them, so only a marker gives one away."""
+    seen = list(nodes)
+    yield from seen
+    if guard_of(backend) is None or not backend.traits.hides_below_files:
+        return
+    listed = {node.key for node in seen if node.is_directory}
+    room = backend.traits.max_key_size - len(_MARKERS[0])
+    files = [n for n in seen if n.role is Role.FILE and n.key not in listed and len(n.key) <= room]
+    hides = concurrently(
+        lambda file: _is_file(backend, file.key + _MARKERS[0]), files, backend.traits.concurrency
+    )
+    for file, is_hiding in zip(files, hides, strict=True):
+        if is_hiding:
+            yield file._replace(role=Role.HIDDEN)
