@@ -7,6 +7,8 @@ POLICY_SIZE = 64 * MIB
 IDENTITY_FILE_SIZE = 4096
 CLASSES = 200_000
 PEOPLE = 200_000
+POLICY_LIST_ENTRIES = 8_000_000
+"""Memberships and links together. Each takes 70 bytes or more of a manifest."""
 DEPTH = 2_000
 NAME_SIZE = 255
 SYMLINK_SIZE = 4096

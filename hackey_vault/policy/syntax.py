@@ -7,19 +7,20 @@ from typing import Any
 
 from ..errors import PolicyError
 from ..identity.keys import SECRET_TEXT
+from .bounds import TooLarge, check_bounds
 
 Keys = tuple[str, ...]
 UNDECODABLE = "\ufffd"
 NOT_UNICODE = "this is neither UTF-8 nor UTF-16; save the file as UTF-8"
 
 # No name or key holds any of these, so changing them everywhere changes no meaning.
-_ODD_SPACE = re.compile("[\u00a0\u2007\u2009\u202f\u3000]")
-_INVISIBLE = re.compile("[\u200b\u200e\u200f\u2060\ufeff]")
+_ODD_SPACES = dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
+_INVISIBLE = dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
 _PART = r"""(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')"""
 _DOTTED = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
-_HEADER_OR_KEY = re.compile(rf"[ \t]*+(?:\[++[ \t]*+({_DOTTED})[ \t]*+\]|({_DOTTED})[ \t]*+=)")
-# The TOML parser takes quadratic time over the parts of one dotted key.
-_ENDLESS_KEY = re.compile(rf"[\n\[{{,][ \t]*+(?:{_PART}[ \t]*+\.[ \t]*+){{64}}")
+_HEADER_OR_KEY = re.compile(
+    rf"^[ \t]*+(?:\[++[ \t]*+({_DOTTED})[ \t]*+\]|({_DOTTED})[ \t]*+=)", re.MULTILINE
+)
 _KEY_LIKE = re.compile("(?i)hackey-(?:secret|locked)[^\\s'\"]*|[0-9a-v]{40,}")
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 
@@ -29,21 +30,23 @@ class Document:
         self._name = name
         # A stray byte in a comment does no harm. Anywhere else it is refused, not guessed at.
         text = data.decode(json.detect_encoding(data), "replace")
-        text = text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
-        self._text = _INVISIBLE.sub("", _ODD_SPACE.sub(" ", text))
+        for old, new in {"\r\n": "\n", "\r": "\n", **_ODD_SPACES, **_INVISIBLE}.items():
+            text = text.replace(old, new)
+        self._text = text.removesuffix("\x1a")
 
     def tables(self) -> dict[str, Any]:
         text = self._text
         if found := SECRET_TEXT.search(text):
             raise self._error(
-                text.count("\n", 0, found.start()) + 1,
+                self._line_at(found.start()),
                 "that is a secret key, which must never leave its owner; take it out, "
                 "and ask for the public key of a new identity, which `hackey key show` prints",
             )
-        if found := _ENDLESS_KEY.search("\n" + text):
-            raise self._error(text.count("\n", 0, found.start()) + 1, "the key has too many parts")
         try:
+            check_bounds(text)
             return tomllib.loads(text)
+        except TooLarge as error:
+            raise self._error(self._line_at(error.position), error.problem) from None
         except tomllib.TOMLDecodeError as error:
             problem = str(error)
         except (RecursionError, ValueError):
@@ -65,9 +68,9 @@ class Document:
         position = _POSITION.search(problem)
         if not position:
             return self._error(None, problem)
-        lines = self._text.split("\n")
-        number = int(position[1] or len(lines))
-        line = lines[number - 1].partition("#")[0]
+        number = int(position[1] or self._line_at(len(self._text)))
+        found = re.match(rf"(?:.*+\n){{{number - 1}}}+([^#\n]*)", self._text)
+        line = found[1] if found else ""
         if UNDECODABLE in line:
             return self._error(number, NOT_UNICODE)
         if not position[1]:
@@ -91,11 +94,13 @@ class Document:
     def _line_of(self, keys: Keys) -> int | None:
         """Return the line that defines `keys` or, failing that, the value that holds them."""
         table: Keys = ()
-        for number, line in enumerate(self._text.split("\n"), 1):
-            if found := _HEADER_OR_KEY.match(line):
-                parts = tuple(part.strip("\"'") for part in re.findall(_PART, found[1] or found[2]))
-                table = parts if found[1] else table
-                here = parts if found[1] else table + parts
-                if here[: len(keys)] == keys or (found[2] and keys[: len(here)] == here):
-                    return number
+        for found in _HEADER_OR_KEY.finditer(self._text):
+            parts = tuple(part.strip("\"'") for part in re.findall(_PART, found[1] or found[2]))
+            table = parts if found[1] else table
+            here = parts if found[1] else table + parts
+            if here[: len(keys)] == keys or (found[2] and keys[: len(here)] == here):
+                return self._line_at(found.start())
         return None
+
+    def _line_at(self, position: int) -> int:
+        return self._text.count("\n", 0, position) + 1
