@@ -1,12 +1,13 @@
 """The face of administration. It stands above `policy`, as it can apply one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from .admin.change import Change
 from .admin.publish import Report, initialise
 from .identity.choice import PathLike
 from .policy.apply import apply_policy
+from .policy.presence import AnnouncedChange
 from .vault.open import Vault
 from .vault.settings import Settings
 
@@ -30,8 +31,13 @@ class Authority:
         return initialise(self._vault)
 
     def change(self) -> Change:
-        return Change(self._vault)
+        return AnnouncedChange(self._vault)
 
-    def apply(self, policy: PathLike, *, dry_run: bool = False) -> Report:
-        """Make the vault match a policy file, in one manifest."""
-        return apply_policy(self._vault, policy, dry_run=dry_run)
+    def apply(
+        self, policy: PathLike, *, dry_run: bool = False, readmit: Iterable[str] = ()
+    ) -> Report:
+        """Make the vault match a policy file, in one manifest.
+
+        A key that a command replaced is held back, unless `readmit` names its person.
+        """
+        return apply_policy(self._vault, policy, dry_run=dry_run, readmit=readmit)

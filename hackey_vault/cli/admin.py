@@ -10,6 +10,7 @@ from ..errors import UsageError
 from ..folders import moves
 from ..folders.listing import Role
 from ..keys.hierarchy import known_name
+from ..policy.presence import AnnouncedChange
 from ..vault import paths
 from ..vault.open import Vault
 from ..vault.settings import Settings
@@ -44,7 +45,7 @@ def show_report(report: Report, dry_run: bool, as_json: bool) -> None:
 
 
 def _change(settings: Settings) -> Change:
-    return Change(Vault(settings))
+    return AnnouncedChange(Vault(settings))
 
 
 def _commit(change: Change, dry_run: bool, as_json: bool) -> None:

@@ -5,15 +5,19 @@ import signal
 import sys
 import time
 from contextlib import suppress
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..admin.publish import Report
 from ..vault.open import Vault
 from ..vault.settings import Settings
 from .admin import show_report
 from .options import DryRun, Json, Yes, with_settings
-from .output import confirm, count, note, say
+from .output import confirm, count, note, printable, say
+
+if TYPE_CHECKING:
+    from ..policy.apply import Plan
 
 PolicyPath = Annotated[str, typer.Argument(metavar="POLICY", help="A TOML file.")]
 _SECONDS_TO_STOP = 5
@@ -23,6 +27,14 @@ _SECONDS_TO_STOP = 5
 def apply(
     settings: Settings,
     policy: PolicyPath,
+    readmit: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--readmit",
+            metavar="PERSON",
+            help="Give them the policy's key, though a command replaced or removed it.",
+        ),
+    ] = None,
     yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
@@ -30,6 +42,7 @@ def apply(
     """Make the vault match a policy, after showing the plan.
 
     People, classes and links that the policy leaves out are removed. Files never are.
+    A key that `hackey member rekey` replaced stays out, unless --readmit names its person.
 
     \b
     Examples:
@@ -38,17 +51,16 @@ def apply(
     """
     from ..policy.apply import Plan
 
-    plan = Plan(Vault(settings), policy)
-    shown = plan.make()
-    warnings = [f"Warning: {warning}." for warning in plan.warnings]
+    plan = Plan(Vault(settings), policy, readmit or ())
+    shown = _settle(plan, ask=not (yes or dry_run) and bool(sys.stdin and sys.stdin.isatty()))
     if dry_run or not shown.changes:
         show_report(shown, dry_run, as_json)
-        note(*warnings)
         return
     (note if as_json else say)(*shown.lines())
     sys.stdout.flush()
-    note(*warnings)
-    confirm(f"Make {count(len(shown.changes), 'change')}?", yes)
+    # The warning may have scrolled away by now.
+    reminder = "The policy is for another vault. " if plan.mismatch else ""
+    confirm(f"{reminder}Make {count(len(shown.changes), 'change')}?", yes)
     report = plan.publish()
     if as_json:
         show_report(report, dry_run, as_json)
@@ -60,9 +72,23 @@ def apply(
             note("Keys they saved still open older files, until you run `hackey reencrypt`.")
 
 
+def _settle(plan: "Plan", ask: bool) -> Report:
+    """Give the warnings, and ask about each removed person who would come back."""
+    try:
+        shown = plan.make()
+    finally:  # the wrong vault may be why it fails
+        note(*(f"Warning: {warning}." for warning in plan.warnings))
+    while ask and plan.questions:
+        for each in plan.questions:
+            question = printable(f"Readmit {each.person} ({each.text})?")
+            plan.answer(each.person, readmit=typer.confirm(question, err=True))
+        shown = plan.make()
+    return shown
+
+
 @with_settings
 def export(settings: Settings) -> None:
-    """Print the vault's classes, links and people as a policy.
+    """Print the vault's classes, links and people as a policy that names the vault.
 
     End dates and rotation periods live in a policy file alone, so they are not printed.
 
@@ -70,7 +96,8 @@ def export(settings: Settings) -> None:
     """
     from ..policy.export import export
 
-    sys.stdout.buffer.write(export(Vault(settings).manifest().hierarchy).encode())
+    manifest = Vault(settings).manifest()
+    sys.stdout.buffer.write(export(manifest.hierarchy, manifest.vault_id).encode())
 
 
 @with_settings
@@ -85,6 +112,7 @@ def watch(
 
     It also ends memberships and rotates keys on time. It never deletes files, and leaves it to
     `hackey apply` to remove most people or to give back what a command took away.
+    It refuses a policy that names another vault.
 
     Example: hackey watch /etc/hackey/policy.toml
     """

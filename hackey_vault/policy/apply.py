@@ -3,26 +3,30 @@
 import logging
 import os
 import time
+from collections.abc import Iterable
 
 from ..admin.publish import Report, publish
-from ..errors import VaultError
+from ..errors import UsageError, VaultError, suggest
 from ..identity.choice import PathLike
+from ..identity.names import normal_name
 from ..keys.draft import Draft
 from ..keys.manifest import Manifest
 from ..keys.rotation import Rotation, plan_rotation
 from ..vault.open import Vault
-from . import source
+from . import presence, source
 from .model import Policy
 from .parse import parse
-from .revoked import withhold
+from .revoked import Conflict, refuse_keys, withhold
 
 _log = logging.getLogger(__name__)
 _MOST_WARNINGS = 20
 
 
-def apply_policy(vault: Vault, path: PathLike, *, dry_run: bool = False) -> Report:
+def apply_policy(
+    vault: Vault, path: PathLike, *, dry_run: bool = False, readmit: Iterable[str] = ()
+) -> Report:
     """Make the vault match the policy at `path`, in one manifest."""
-    plan = Plan(vault, path)
+    plan = Plan(vault, path, readmit)
     report = plan.make(dry_run=dry_run)
     for warning in plan.warnings:
         _log.warning("%s", warning)
@@ -30,28 +34,58 @@ def apply_policy(vault: Vault, path: PathLike, *, dry_run: bool = False) -> Repo
 
 
 class Plan:
-    """What a policy would change. The file and the clock are read once, here."""
+    """What a policy would change. The file and the clock are read once, here.
 
-    def __init__(self, vault: Vault, path: PathLike) -> None:
-        self._vault = vault
-        self._policy = _load(vault, os.path.expanduser(path))
+    A key that a command replaced is held back, unless `readmit` names whom the policy gives it to.
+    """
+
+    def __init__(self, vault: Vault, path: PathLike, readmit: Iterable[str] = ()) -> None:
+        self._vault, self._path = vault, os.path.expanduser(path)
+        self._policy = _load(vault, self._path)
         self._now = time.time()
+        self._answers: dict[str, bool] = {}
+        self.mismatch: str | None = None
+        """Says so if the policy names another vault."""
         self.warnings: list[str] = []
+        """The gravest first."""
+        self.questions: list[Conflict] = []
+        """Removed people whom the plan brings back, and for whom there is no `answer`."""
+        people = self._policy.hierarchy.people
+        for text in [readmit] if isinstance(readmit, str) else readmit:
+            if (person := normal_name(text, "person")) not in people:
+                raise UsageError(
+                    f"cannot readmit {person!r}, who is not in {self._path}"
+                    f"{suggest(person, people)}; give the name that the policy has for them"
+                )
+            self.answer(person, readmit=True)
+
+    def answer(self, person: str, *, readmit: bool) -> None:
+        """Settle whether someone comes back. It counts from the next `make`."""
+        self._answers[person] = readmit
 
     def make(self, *, dry_run: bool = True) -> Report:
         """Work the plan out against the newest manifest."""
-        return publish(self._vault, self._work_out, via="apply", dry_run=dry_run)
+        report = publish(self._vault, self._work_out, via="apply", dry_run=dry_run)
+        if report.changes and (warning := presence.warning(self._vault, self._path)):
+            self.warnings.append(warning)
+        return report
 
     def publish(self) -> Report:
         """Publish exactly what `make` reported, or nothing."""
         return publish(self._vault, self._repeat, via="apply")
 
     def _work_out(self, draft: Draft, manifest: Manifest) -> None:
-        self._edit(draft, manifest)
+        self.mismatch = self._policy.mismatch(manifest)
+        self.warnings = [self.mismatch] if self.mismatch else []
+        conflicts = self._edit(draft, manifest)
         self._manifest, self._draft = manifest, draft
-        _, given_back = withhold(manifest, draft.finish())
-        self.warnings = [f"this undoes a command: {each}" for each in given_back[:_MOST_WARNINGS]]
-        if (more := len(given_back) - _MOST_WARNINGS) > 0:
+        people = [each for each in conflicts if each.person]
+        back = [each for each in people if not self._holds_back(each)]
+        self.questions = [each for each in back if each.person not in self._answers]
+        rest = [each for each in conflicts if not each.person]
+        self.warnings += [each.held_back() for each in people if self._holds_back(each)]
+        self.warnings += [f"this undoes a command: {c.text}" for c in back + rest[:_MOST_WARNINGS]]
+        if (more := len(rest) - _MOST_WARNINGS) > 0:
             self.warnings.append(f"this undoes {more:,} more such changes")
 
     def _repeat(self, draft: Draft, manifest: Manifest) -> None:
@@ -65,9 +99,16 @@ class Plan:
                 "nothing was applied, so see `hackey log` and apply the policy again"
             )
 
-    def _edit(self, draft: Draft, manifest: Manifest) -> None:
+    def _edit(self, draft: Draft, manifest: Manifest) -> list[Conflict]:
         wanted = self._policy.wanted(manifest.hierarchy, self._now)
-        self._policy.edit(draft, manifest, wanted, self._now)
+        _, conflicts = withhold(manifest, wanted)
+        refused = [each.person for each in conflicts if self._holds_back(each)]
+        allowed = refuse_keys(manifest.hierarchy, wanted, refused)
+        self._policy.edit(draft, manifest, allowed, self._now)
+        return conflicts
+
+    def _holds_back(self, conflict: Conflict) -> bool:
+        return not self._answers.get(conflict.person, not conflict.is_replaced_key)
 
 
 def _load(vault: Vault, path: str) -> Policy:

@@ -9,9 +9,10 @@ from ..keys.hierarchy import Hierarchy
 _WIDTH = 100
 
 
-def export(hierarchy: Hierarchy) -> str:
+def export(hierarchy: Hierarchy, vault_id: bytes | None = None) -> str:
     """People come last, members last of all, so that a copy cut short is not a valid policy."""
-    lines = [] if hierarchy.under else ["[classes]", ""]
+    lines = [f'vault = "{vault_id.hex()}"', ""] if vault_id else []
+    lines += [] if hierarchy.under else ["[classes]", ""]
     for name, parents in hierarchy.under.items():
         lines.append(f"[classes.{_key(name)}]")
         if parents:

@@ -21,6 +21,17 @@ class Policy:
     rotate_every: Mapping[str, int]
     tables: Collection[str]
     """Which of "people" and "classes" the file has."""
+    vault_id: bytes | None = None
+    """The vault that it is for, if it says."""
+
+    def mismatch(self, manifest: Manifest) -> str | None:
+        if self.vault_id is None or self.vault_id == manifest.vault_id:
+            return None
+        return (
+            f"the policy is for another vault: it names {self.vault_id.hex()}, and this one is "
+            f"{manifest.vault_id.hex()}; check --vault and HACKEY_VAULT, "
+            "or change the policy's `vault` line"
+        )
 
     def wanted(self, present: Hierarchy, now: float) -> Hierarchy:
         """Return the hierarchy that should take the place of `present`."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from datetime import UTC, date, datetime, time
 
-from ..errors import UsageError, suggest
+from ..errors import PolicyError, UsageError, suggest
 from ..identity.keys import normal_public_key
 from ..identity.names import normal_name
 from ..keys.hierarchy import Hierarchy
@@ -17,6 +17,7 @@ _DAY = 24 * 3600
 _UNITS = {"h": 3600, "d": _DAY, "w": 7 * _DAY}
 _PERIOD = re.compile("([0-9]{1,6}) *([hdw])")
 _DATE = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
+_VAULT_ID = re.compile(r"\s*[0-9a-fA-F]{32}\s*")
 
 _Entries = dict[str, tuple[Keys, object]]
 """Values by their normal name, each with the keys that lead to it in the file."""
@@ -24,13 +25,20 @@ _Entries = dict[str, tuple[Keys, object]]
 
 def parse(data: bytes, name: str) -> Policy:
     """Read a policy, or raise `PolicyError`. `name` is what errors call the file."""
-    return _Parser(Document(data, name)).policy()
+    # Raised only once all that was parsed has been let go of.
+    with suppress(MemoryError):
+        return _Parser(Document(data, name)).policy()
+    raise PolicyError(
+        f"{name} is too large for the memory that this process may use; "
+        "give it more, or split the vault"
+    )
 
 
 class _Parser:
     def __init__(self, document: Document) -> None:
         self._document = document
         self._error = document.error
+        self._vault_id: bytes | None = None
 
     def policy(self) -> Policy:
         tables = self._tables()
@@ -51,12 +59,15 @@ class _Parser:
             hierarchy.check()
         except UsageError as error:
             raise self._error((), str(error)) from None
-        return Policy(hierarchy, ends, rotate_every, set(tables))
+        return Policy(hierarchy, ends, rotate_every, set(tables), self._vault_id)
 
     def _tables(self) -> dict[str, _Entries]:
         tables: dict[str, _Entries] = {}
         for key, table in self._document.tables().items():
-            title = self._field((key,), ("people", "classes"))
+            title = self._field((key,), ("vault", "people", "classes"))
+            if title == "vault":
+                self._vault((key,), table)
+                continue
             entries = tables.setdefault(title, {})
             for at, value in self._items((key,), table):
                 name = self._name(at, at[-1], "person" if title == "people" else "class")
@@ -66,6 +77,15 @@ class _Parser:
         if not tables:
             raise self._error((), "the policy is empty; `hackey export` prints one to start from")
         return tables
+
+    def _vault(self, at: Keys, value: object) -> None:
+        if self._vault_id:
+            raise self._error(at, "'vault' is given twice; letter case does not count")
+        if not _is_vault_id(value):
+            raise self._error(
+                at, "expected the vault's id in quotes, as on the first line of `hackey export`"
+            )
+        self._vault_id = bytes.fromhex(str(value).strip())
 
     def _people(self, entries: _Entries) -> dict[str, str]:
         people: dict[str, str] = {}
@@ -160,9 +180,16 @@ class _Parser:
     def _items(self, at: Keys, table: object) -> Iterator[tuple[Keys, object]]:
         if not isinstance(table, dict):
             raise self._error(at, "expected a table, such as [people] or [classes.eng]")
-        return (((*at, key), value) for key, value in table.items())
+        for key, value in table.items():
+            if key.lower() == "vault" and _is_vault_id(value):
+                raise self._error((*at, key), "move this line to the top, above every table")
+            yield (*at, key), value
 
     def _list(self, at: Keys, value: object) -> list[object]:
         if not isinstance(value, list):
             raise self._error(at, 'expected a list, such as ["one", "another"]')
         return value
+
+
+def _is_vault_id(value: object) -> bool:
+    return isinstance(value, str) and bool(_VAULT_ID.fullmatch(value))

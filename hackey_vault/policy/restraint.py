@@ -29,11 +29,7 @@ def restrain(
             f"run `hackey class remove {name}` with --move-to or --delete-files"
             for name in full
         ),
-        *(
-            f"held back, in conflict with a command: {conflict}; "
-            "change the policy, or run `hackey apply` to grant it"
-            for conflict in conflicts
-        ),
+        *(conflict.held_back() for conflict in conflicts),
     ]
 
 

@@ -7,6 +7,7 @@ between, so a right is revoked if its latest loss was to a command and it is not
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from functools import cache
+from typing import NamedTuple
 
 from ..keys.hierarchy import Edges, Hierarchy, reachable
 from ..keys.history import Entry, old_key_of, some
@@ -16,10 +17,42 @@ Classes = frozenset[str]
 _OLD_KEY = old_key_of("")
 
 
-def withhold(manifest: Manifest, wanted: Hierarchy) -> tuple[Hierarchy, list[str]]:
-    """Return `wanted` without what would give a revoked right back, and a line for each cut."""
+class Conflict(NamedTuple):
+    """One thing that a command took, and that a policy would give back."""
+
+    text: str
+    person: str = ""
+    """The policy's name for them, if it is a whole person or their key."""
+    is_replaced_key: bool = False
+
+    def held_back(self) -> str:
+        advice = "change the policy, or run `hackey apply` to grant it"
+        if self.is_replaced_key:
+            advice = (
+                "put their new key in the policy or, if nobody else has the old one, "
+                f"run `hackey apply` with `--readmit {self.person}`"
+            )
+        return f"held back, in conflict with a command: {self.text}; {advice}"
+
+
+def withhold(manifest: Manifest, wanted: Hierarchy) -> tuple[Hierarchy, list[Conflict]]:
+    """Return `wanted` without what would give a revoked right back, and each cut."""
     cut = _Cut(manifest, wanted)
     return cut.hierarchy(), cut.conflicts
+
+
+def refuse_keys(present: Hierarchy, wanted: Hierarchy, refused: Collection[str]) -> Hierarchy:
+    """Return `wanted` with these people keeping the key that they have, or else left out."""
+    if not refused:
+        return wanted
+    people, taken = dict(wanted.people), set(wanted.people.values())
+    for person in refused:
+        if (key := present.people.get(person)) and key not in taken:
+            people[person] = key
+        else:
+            del people[person]
+    members = {name: [p for p in listed if p in people] for name, listed in wanted.members.items()}
+    return Hierarchy(wanted.under, members, people)
 
 
 def parents_past(gone: Collection[str], parents: Iterable[str], under: Edges) -> list[str]:
@@ -48,6 +81,9 @@ class _Losses:
         self.memberships: dict[tuple[str, str], bool] = {}
         self.access: dict[str, list[tuple[Classes, bool]]] = defaultdict(list)
         """By holder, the classes that they could no longer open, latest first."""
+        self.replaced: set[str] = set()
+        """Keys whose owner, after their latest loss, had another."""
+        self._added_later: set[str] = set()
         keys = dict(manifest.hierarchy.people)
         for entry in reversed(manifest.history()):
             self._read(entry, keys)
@@ -60,9 +96,14 @@ class _Losses:
         for action, subject, detail in entry.events:
             if action in ("remove person", "replace key"):
                 keys[subject] = detail
+                has_another = action == "replace key" or subject in self._added_later
+                if has_another and detail not in self.holders:
+                    self.replaced.add(detail)
                 self.holders.setdefault(detail, by_command)
             if action == "remove person":
                 self.holders.setdefault(subject, by_command)
+            elif action == "add person":
+                self._added_later.add(subject)
             elif action == "remove class":
                 self.classes.setdefault(subject, by_command)
             elif action == "link":
@@ -85,7 +126,7 @@ class _Losses:
 
 class _Cut:
     def __init__(self, manifest: Manifest, wanted: Hierarchy) -> None:
-        self.conflicts: list[str] = []
+        self.conflicts: list[Conflict] = []
         self._present = present = manifest.hierarchy
         self._wanted = wanted
         self._lost = _Losses(manifest)
@@ -105,21 +146,19 @@ class _Cut:
         return Hierarchy(under, self._members(under, people, barred), people)
 
     def _people(self) -> dict[str, str]:
-        people, lost = {}, self._lost.holders
-        wanted_keys = set(self._wanted.people.values())
+        found, lost = [], self._lost.holders
         for person, key in self._wanted.people.items():
-            present_key = self._present.people.get(person)
-            if present_key is None and lost.get(person):
-                self.conflicts.append(f"{person} was removed from the vault")
-            elif key not in self._owners and lost.get(key):
-                self.conflicts.append(
-                    f"the key that the policy gives {person} was replaced or removed"
-                )
-                if present_key and present_key not in wanted_keys:
-                    people[person] = present_key
-            else:
-                people[person] = key
-        return people
+            is_revoked = key not in self._owners and lost.get(key)
+            its_key = f"the key that the policy gives {person}"
+            if is_revoked and key in self._lost.replaced:
+                found.append(Conflict(f"{its_key} was replaced", person, is_replaced_key=True))
+            elif person not in self._present.people and lost.get(person):
+                found.append(Conflict(f"{person} was removed from the vault", person))
+            elif is_revoked:
+                found.append(Conflict(f"{its_key} is that of someone who was removed", person))
+        self.conflicts += found
+        refused = [conflict.person for conflict in found]
+        return dict(refuse_keys(self._present, self._wanted, refused).people)
 
     def _barred(self, person: str, key: str) -> Classes:
         """Return the classes that someone must not come to open."""
@@ -141,12 +180,12 @@ class _Cut:
     def _order(self) -> dict[str, list[str]]:
         wanted, present = self._wanted.under, self._present.under
         gone = {name for name in wanted if name not in present and self._lost.classes.get(name)}
-        self.conflicts += [f"class {name} was removed" for name in sorted(gone)]
+        self.conflicts += [Conflict(f"class {name} was removed") for name in sorted(gone)]
         under: dict[str, list[str]] = {name: [] for name in wanted if name not in gone}
         for child, parents in under.items():
             for parent in parents_past(gone, wanted[child], wanted):
                 if self._lost.links.get((parent, child)):
-                    self.conflicts.append(f"{child} was taken from under {parent}")
+                    self.conflicts.append(Conflict(f"{child} was taken from under {parent}"))
                 else:
                     parents.append(parent)
         return under
@@ -179,7 +218,7 @@ class _Cut:
         for child in {child for _, child in cuts}:
             under[child] = [parent for parent in under[child] if (parent, child) not in cuts]
         self.conflicts += [
-            f"putting {child} under {parent} gives back access that was taken from {who}"
+            Conflict(f"putting {child} under {parent} gives back access that was taken from {who}")
             for (parent, child), who in cuts.items()
         ]
 
@@ -208,11 +247,10 @@ class _Cut:
         for name, kept in members.items():
             for person in (each for each in self._wanted.members[name] if each in people):
                 if self._was_removed(person, name) or self._was_removed(people[person], name):
-                    self.conflicts.append(f"{person} was removed from {name}")
+                    self.conflicts.append(Conflict(f"{person} was removed from {name}"))
                 elif person in barred and name in leading_to(barred[person]):
-                    self.conflicts.append(
-                        f"adding {person} to {name} gives back access that was taken from them"
-                    )
+                    text = f"adding {person} to {name} gives back access that was taken from them"
+                    self.conflicts.append(Conflict(text))
                 else:
                     kept.append(person)
         return members

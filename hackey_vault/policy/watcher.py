@@ -18,13 +18,16 @@ from . import source
 from .follow import Follower, Version
 from .model import Policy
 from .parse import parse
+from .presence import Mark
 from .restraint import mass_removal, restrain
+from .revoked import refuse_keys, withhold
 
 _FIRST_RETRY = 1.0
 _RECHECK = 5.0
 """The longest wait between tries at the store, and between looks at what others did to it."""
 _MOST_LISTED = 50
 _BY_HAND = "if that is meant, run `hackey apply`"
+_AFTER_A_LOSS = "keys they saved still open older files, until you run `hackey reencrypt`"
 
 
 class _HeldBack(Exception):
@@ -37,6 +40,8 @@ class Watcher:
     def __init__(self, vault: Vault, path: str, poll: bool, log: Callable[[str], None]) -> None:
         self._vault, self._path, self._log = vault, path, log
         self._follower = Follower(path, vault.settings.vault, poll, log)
+        self._mark = Mark(vault, path)
+        self._to_announce = True
         self._stopping = False
         self._cuts = _CutDetector()
         self._pending: Policy | None = None
@@ -54,7 +59,7 @@ class Watcher:
     def run(self) -> None:
         """Return after `stop`. Whatever goes wrong meanwhile is logged."""
         self._log(f"watching {self._path}")
-        with closing(self._follower):
+        with closing(self._follower), closing(self._mark):
             while not self._stopping:
                 if version := self._follower.saved():
                     self._take(version)
@@ -69,19 +74,28 @@ class Watcher:
 
     def check_setup(self) -> None:
         """Raise for what waiting cannot put right."""
+        policy = None
         try:
-            source.read(self._path, self._vault.settings.vault, unattended=True)
+            data = source.read(self._path, self._vault.settings.vault, unattended=True)
+            policy = parse(data, self._path)
         except source.UnsafePolicy:
             raise
         except (OSError, PolicyError):
             pass  # logged in its turn
         try:
             _ = self._vault.identity  # a passphrase is asked for now, even if the store is away
-            require_authority(self._vault, self._vault.manifest(NOW))
+            manifest = self._vault.manifest(NOW)
+            require_authority(self._vault, manifest)
+            if policy:
+                self._require_vault(policy, manifest)
         except (IdentityError, AccessDenied, UsageError):
             raise
         except Exception as error:
             self._failed(error)
+
+    def _require_vault(self, policy: Policy, manifest: Manifest) -> None:
+        if mismatch := policy.mismatch(manifest):
+            raise PolicyError(f"{self._path}: {mismatch}")
 
     def _take(self, version: Version) -> None:
         self._pending = self._held = None
@@ -99,14 +113,16 @@ class Watcher:
                 f"so it may be half-written; {_BY_HAND}"
             )
         else:
-            self._pending = policy
+            self._pending, self._to_announce = policy, True
         self._next_try = 0.0
 
     def _try(self) -> None:
         is_timed = self._in_force and (self._in_force.ends or self._in_force.rotate_every)
-        if not (self._pending or self._held or self._failure or is_timed):
+        if not (self._to_announce or self._pending or self._held or self._failure or is_timed):
             return  # requests to a remote store cost money
         try:
+            if self._to_announce:
+                self._announce()
             if self._pending:
                 self._apply(self._pending)
                 self._pending, self._looked_at = None, b""
@@ -119,6 +135,15 @@ class Watcher:
         self._failure, self._delay = "", _FIRST_RETRY
         self._next_try = time.monotonic() + min(_RECHECK, self._due - time.time())
 
+    def _announce(self) -> None:
+        """At start, and at each save in case the mark has gone. The work goes on without it."""
+        require_authority(self._vault, self._vault.manifest(NOW))
+        self._to_announce = False
+        try:
+            self._mark.put()
+        except OSError as error:
+            self._log(f"commands will not know of this watcher: {explain(error)}")
+
     def _failed(self, error: Exception) -> None:
         if explain(error) != self._failure:
             self._failure = explain(error)
@@ -128,6 +153,7 @@ class Watcher:
 
     def _apply(self, policy: Policy) -> None:
         def edit(draft: Draft, manifest: Manifest) -> None:
+            self._require_vault(policy, manifest)
             now = time.time()
             wanted = policy.wanted(manifest.hierarchy, now)
             allowed, self._notes = restrain(manifest, wanted, self._holds_files)
@@ -150,9 +176,12 @@ class Watcher:
     def _keep_time(self) -> None:
         manifest = self._vault.manifest(NOW)
         if manifest.digest != self._looked_at:
-            if self._held and _matches(self._held, manifest.hierarchy):
+            if self._held and _matches(self._held, manifest):
                 self._log(f"the vault now matches {self._path}")
                 self._in_force, self._held = self._held, None
+            if self._in_force and (mismatch := self._in_force.mismatch(manifest)):
+                self._log(f"no longer keeping time: {mismatch}")
+                self._in_force = None
             self._due = self._in_force.next_due(manifest) if self._in_force else math.inf
         if self._in_force and self._due <= time.time():
             self._on_schedule(self._in_force)
@@ -162,6 +191,7 @@ class Watcher:
         now = time.time()
 
         def edit(draft: Draft, manifest: Manifest) -> None:
+            self._require_vault(policy, manifest)
             present = manifest.hierarchy
             wanted, self._notes = policy.without_ended(present, now), []
             if problem := mass_removal(present, wanted):
@@ -175,7 +205,9 @@ class Watcher:
     def _publish(self, edit: Edit) -> bool:
         report = publish(self._vault, edit, via="watch")
         if report.manifest:
-            self._log(f"manifest {report.manifest}: {'; '.join(_first(report.lines()))}")
+            next_step = [_AFTER_A_LOSS] if report.lost and report.rotated else []
+            lines = _first(report.lines()) + next_step
+            self._log(f"manifest {report.manifest}: {'; '.join(lines)}")
         for note in _first(self._notes):
             self._log(note)
         return bool(report.manifest or self._notes)
@@ -205,9 +237,14 @@ class _CutDetector:
         return False
 
 
-def _matches(policy: Policy, present: Hierarchy) -> bool:
+def _matches(policy: Policy, manifest: Manifest) -> bool:
+    """Whether `apply` has been run, though it may have held some people back."""
+    present = manifest.hierarchy
     with suppress(PolicyError):
-        return not plan_rotation(present, policy.wanted(present, time.time())).events
+        wanted = policy.wanted(present, time.time())
+        refused = [each.person for each in withhold(manifest, wanted)[1] if each.person]
+        allowed = refuse_keys(present, wanted, refused)
+        return not (policy.mismatch(manifest) or plan_rotation(present, allowed).events)
     return False
 
 

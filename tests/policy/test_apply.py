@@ -108,11 +108,17 @@ def test_a_missing_table_removes_nobody(org, policy):
         apply(policy)
 
 
-def test_putting_a_replaced_key_back_comes_with_a_warning(org, policy):
-    org.change().replace_key("bob", org.key("bob2")).commit()
-    result = org.run("root", "apply", policy.save(), "--dry-run")
-    assert "undoes a command: the key that the policy gives bob was replaced" in result.err
-    assert newest(org).hierarchy.people["bob"] == org.key("bob2")
+def test_a_policy_for_another_vault_is_applied_only_after_a_warning(org, tmp_path, caplog):
+    exported = write(tmp_path / "p.toml", org.run("root", "export").stdout)
+    assert exported.read_text().startswith(f'vault = "{newest(org).vault_id.hex()}"\n')
+    assert org.run("root", "apply", exported).err == ""
+    (tmp_path / "other").mkdir()
+    other = Org(tmp_path / "other")
+    warning, question = other.run("root", "apply", exported, code=2).err.splitlines()
+    assert warning.startswith("Warning: the policy is for another vault")
+    assert "another vault. Make" in question and newest(other).number == 1
+    assert other.authority.apply(exported).manifest == 2
+    assert "for another vault" in caplog.text
 
 
 def test_apply_ends_memberships_and_rotates_when_due(org, policy, monkeypatch):

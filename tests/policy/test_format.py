@@ -18,6 +18,7 @@ from ..support.policies import write
 
 A, B = (Identity(bytes([n]) * 32).public_key for n in (1, 2))
 SECRET = Identity(bytes(range(32))).secret_text()
+NAMED = f'vault = "{"ab" * 16}"\n'
 TEXT = f"""\
 [people]
 alice = "{A}"
@@ -45,6 +46,13 @@ def test_a_policy_is_read():
         {"alice": A, "zoë": B},
     )
     assert policy.rotate_every == {"eng": 90 * 86400}
+
+
+def test_it_may_name_its_vault():
+    assert read(TEXT).vault_id is None
+    for line in (NAMED, NAMED.upper(), NAMED.replace('"', '" ')):
+        assert read(line + TEXT).vault_id == b"\xab" * 16
+    assert read(TEXT.replace("alice", "vault")).hierarchy.people["vault"] == A
 
 
 @pytest.mark.parametrize(
@@ -113,6 +121,11 @@ def test_it_reads_the_same_however_it_was_saved(form):
         (A, A[:-3], "line 2: people.alice: .*checksum"),
         (A, "", "line 2: .*empty"),
         (B, A, "line 3: .*alice has the same public key"),
+        ("[people]", 'vault = "/srv/vault"\n[people]', "line 1: vault: .*hackey export"),
+        ("[people]", "vault = 7\n[people]", "line 1: vault: .*hackey export"),
+        ("[people]", f"{NAMED}{NAMED.upper()}[people]", "line 2: .*given twice"),
+        ("[people]", f"[people]\n{NAMED}", "line 2: .*to the top"),
+        ('"90d"\n', f'"90d"\n{NAMED}', "line 12: .*to the top"),
         ("[people]", "```toml\n[people]", "line 1: .*Markdown"),
         ("[classes.eng]", "<<<<<<< HEAD", "line 8: .*merge conflict"),
         ('"90d"\n', '"90', "line 11: .*ends too early"),
@@ -178,7 +191,7 @@ def test_an_export_reads_back_the_same():
 def test_with_people_last_no_prefix_is_a_different_policy():
     example = (ROOT / "examples/policy.toml").read_text()
     whole = read(example).hierarchy
-    for text in (example, export(whole)):
+    for text in (example, export(whole), export(whole, bytes(16))):
         for end in range(len(text) - 1):
             with pytest.raises(PolicyError):
                 read(text[:end]).wanted(whole, 0)

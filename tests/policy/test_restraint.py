@@ -54,7 +54,7 @@ def test_a_stale_policy_gives_nothing_back_until_applied_by_hand(org, policy, co
     assert conflict in notes and len(notes.splitlines()) == 1
     assert "audit" not in opens(org, "bob")
 
-    apply_policy(vault_of(org), policy.save())
+    apply_policy(vault_of(org), policy.save(), readmit=["bob"])
     assert watch(policy) == ([], "")
     # From now on the right is the policy's to take and to give.
     emptied = PolicyFile(org).remove("bob")

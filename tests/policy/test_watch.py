@@ -16,7 +16,7 @@ from hackey_vault import AccessDenied
 from hackey_vault.policy import follow
 from hackey_vault.policy.apply import apply_policy
 
-from ..support import HACKEY, ROOT, require
+from ..support import HACKEY, ROOT, Org, require, snapshot
 from ..support.policies import PolicyFile, members, newest, vault_of, write
 
 
@@ -78,7 +78,7 @@ def test_it_follows_every_way_of_saving(org, policy, start, flags):
     watch.expect("added missed to eng")
 
     policy.add("in-place", "eng").save()
-    watch.expect("added in-place to eng")
+    assert "reencrypt" not in watch.expect("added in-place to eng")
 
     policy.add("renamed", "eng").save(etc / ".swap").replace(path)
     watch.expect("added renamed to eng")
@@ -95,7 +95,7 @@ def test_it_follows_every_way_of_saving(org, policy, start, flags):
     shutil.rmtree(etc)
     etc.mkdir(0o755)
     policy.remove("bob").save()
-    watch.expect("bob lost audit, eng")
+    assert "`hackey reencrypt`" in watch.expect("bob lost audit, eng")
 
     same_size, before = policy.text().replace("missed", "unseen"), path.stat()
     write(path, same_size)
@@ -255,6 +255,54 @@ def test_it_refuses_to_start_on_what_waiting_cannot_cure(org, policy):
     assert "authority" in org.run("alice", "watch", policy.save(), code=3).err
     policy.path.chmod(0o666)
     assert "everyone can write" in org.run("root", "watch", policy.path, code=2).err
+
+
+def test_it_refuses_a_policy_for_another_vault_at_start_and_later(org, policy, start):
+    (org.home / "other").mkdir()
+    own = org.run("root", "export").out
+    foreign = own.replace(
+        newest(org).vault_id.hex(), newest(Org(org.home / "other")).vault_id.hex()
+    ).replace('["bob"]', "[]")
+    before = snapshot(org.vault)
+    refused = org.run("root", "watch", write(policy.path, foreign), code=2)
+    assert "for another vault" in refused.err and snapshot(org.vault) == before
+    watch = start(org, write(policy.path, own))
+    watch.expect("nothing to change")
+    write(policy.path, foreign)
+    assert "nothing changed" in watch.expect("for another vault")
+    assert newest(org).number == 2
+    write(policy.path, own.replace('["bob"]', "[]"))
+    watch.expect("removed bob from eng")
+
+
+def test_commands_know_of_it_while_it_runs(org, policy, start, release):
+    def warns(name):
+        return "a watcher" in org.run("root", "member", "add", "dave", name).err
+
+    watch = start(org, policy.save())
+    watch.expect("nothing to change")
+    assert warns("eng")
+    assert release.run(org, "root", "check", "--json").out == org.run("root", "check", "--json").out
+    policy.add("erin", "eng").save()
+    watch.expect("removed dave from eng")
+    watch.stop()
+    assert not warns("eng")
+    watch = start(org, policy.path)
+    watch.expect("removed dave from eng")
+    assert warns("eng")
+    watch.process.kill()
+    watch.process.wait()
+    assert not warns("finance")
+
+
+def test_a_policy_comes_into_force_though_apply_held_a_key_back(org, policy, start):
+    watch = start(org, policy.add("erin", "eng").add("fay", "eng").save())
+    watch.expect("added fay to eng")
+    org.change().replace_key("alice", org.key("alice2")).commit()
+    policy.remove("bob", "carol", "dave", "erin").save()
+    watch.expect("more than half")
+    apply_policy(vault_of(org), policy.path)
+    watch.expect("now matches")
 
 
 def test_the_systemd_unit_starts_a_watcher(org, policy, start):
