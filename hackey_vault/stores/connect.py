@@ -93,23 +93,10 @@ def _s3(url: str, options: Mapping[str, Any]) -> Backend:
 
 
 def _sftp(url: str, options: Mapping[str, Any], create: bool) -> Backend:
-    _require_extra("sftp", "paramiko")
-    from fsspec.utils import infer_storage_options
+    _require_extra("sftp", "asyncssh")
+    from .sftp import open_sftp
 
-    from .sftp import SftpBackend
-
-    try:
-        parts = infer_storage_options(url)
-        in_url = {name: parts.get(name) for name in ("host", "port", "username", "password")}
-        merged = _configured("sftp", {**{k: v for k, v in in_url.items() if v}, **options})
-        host, merged["port"] = merged.pop("host"), int(merged.get("port", 22))
-    except (KeyError, ValueError):  # the error could quote a password
-        raise UsageError("an SFTP vault is sftp://[USER@]HOST[:PORT]/ABSOLUTE/PATH") from None
-    merged.pop("temppath", None)
-    backend = SftpBackend(host, parts["path"], merged)
-    if create:
-        backend.make_root()
-    return backend
+    return open_sftp(url, options, _configured("sftp", {}), create)
 
 
 def _require_extra(extra: str, module: str) -> None:

@@ -1,4 +1,4 @@
-"""A vault on a real SFTP server."""
+"""A vault on an SFTP server that is always at hand, and can be made to misbehave."""
 
 import errno
 import json
@@ -7,6 +7,7 @@ import random
 import shutil
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,7 @@ from hackey_vault.stores.connect import connect
 from ..support import Org, require, snapshot
 from ..support.abstract import AbstractSuite
 from ..support.contract import StoreContract
+from ..support.openssh import _no_own_ssh  # noqa: F401
 from .test_s3 import FORKING
 
 LOGIN = {"password": "hunter2", "allow_agent": False, "look_for_keys": False}
@@ -96,7 +98,7 @@ def test_a_tree_goes_there_and_back(org, server, root, tmp_path):
     alice = org.fs("alice")
     assert alice.reencrypt("eng").rewritten == 2
     assert alice.lstat("eng/tree/plans").mtime_ns == 1_500_000_000_123_456_789
-    assert alice.info("eng/tree/plans")["mtime"] == 1_500_000_000
+    assert alice.info("eng/tree/plans")["mtime"] == 1_500_000_000_123_456_789 / 1e9
     server.most_read = 20_000
     alice.get("eng/tree", str(tmp_path / "back"), recursive=True)
     assert snapshot(tmp_path / "back") == snapshot(tree)
@@ -183,7 +185,7 @@ def test_data_is_flushed_before_it_replaces_a_file(org, server):
 
 
 def test_a_server_without_extensions_never_replaces_in_two_steps(org, server):
-    server.extensions = []
+    server.extensions, server.can_replace = [], False
     server.steps.clear()
     fs = org.fs("bob")
     fs.pipe_file("eng/a", b"old")
@@ -260,3 +262,57 @@ def test_parent_and_child_both_work_after_a_fork(org):
     command = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", FORKING]
     result = subprocess.run(command, env=environment, capture_output=True)
     assert (result.returncode, result.stderr) == (0, b"")
+
+
+def test_a_server_that_does_not_say_that_it_can_replace_is_asked_anyway(org, server):
+    server.extensions = []
+    fs = org.fs("bob")
+    fs.pipe_file("eng/a", b"old")
+    fs.pipe_file("eng/a", b"new")
+    assert fs.cat_file("eng/a") == b"new"
+
+
+def test_a_server_that_stops_answering_is_given_up_on(org, server, monkeypatch):
+    fs, released = org.fs("bob"), threading.Event()
+    fs.pipe_file("eng/a", b"old")
+
+    server.hooks["write"] = lambda: released.wait(120)
+    sink = fs._vault.backend.create("file")
+    sink.write(b"new")
+    with monkeypatch.context() as patch, pytest.raises(VaultError, match="was lost"):
+        patch.setattr("hackey_vault.stores.sftp_session._TIMEOUT", 0.1)
+        sink.close()
+    released.set()
+    assert fs.cat_file("eng/a") == b"old"
+
+
+@pytest.mark.parametrize(
+    ("password", "in_url"),
+    [("p@/?#%:\u00e9", "p%40%2F%3F%23%25%3A%C3%A9"), ("100%41", "100%41"), ("a@b", "a@b")],
+)
+def test_a_user_and_password_in_a_url_are_decoded_or_else_literal(org, server, password, in_url):
+    org.fs().pipe_file("eng/a", b"a")
+    server.password, url = password, org.vault.replace("me@", f"me%40corp:{in_url}@")
+    options = {"known_hosts": org.target_options["known_hosts"]}
+    server.users.clear()
+    backend = connect(url, options)
+    assert backend.list("manifests") and backend.location == org.vault.replace("me@", "")
+    assert in_url not in repr(vars(backend)) and password not in repr(vars(backend))
+    with fsspec.open(f"hackey://eng/a::{url}", key_file=org.key_file("bob"), sftp=options) as file:
+        assert file.read() == b"a"
+    assert set(server.users) == {"me@corp"}
+
+
+def test_every_version_is_stored_at_a_later_second(org, root):
+    fs, seen = org.fs("alice"), []
+    stored = root / fs._vault.folder("eng").key(("a",))
+    for change in (
+        lambda: fs.pipe_file("eng/a", b"1"),
+        lambda: fs.pipe_file("eng/a", b"2"),
+        lambda: fs.utime("eng/a", 1_500_000_000_123_456_789),
+        lambda: (org.change().remove_member("bob").commit(), org.fs("alice").reencrypt("eng")),
+    ):
+        change()
+        seen.append(int(stored.stat().st_mtime))
+    assert seen == sorted(set(seen))
+    assert org.fs("alice").lstat("eng/a").mtime_ns == 1_500_000_000_123_456_789

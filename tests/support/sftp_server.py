@@ -1,4 +1,4 @@
-"""A real SSH server on loopback that serves the local disk over SFTP, as OpenSSH does."""
+"""An SFTP server on loopback that needs no system package, and can be made to misbehave."""
 
 import os
 import socket
@@ -22,6 +22,16 @@ def answering(work):
     return method
 
 
+@answering
+def change(target, new):
+    if new.st_uid is not None:
+        os.chown(target, new.st_uid, new.st_gid)
+    if new.st_mode is not None:
+        os.chmod(target, new.st_mode)
+    if new.st_mtime is not None:
+        os.utime(target, (new.st_atime, new.st_mtime))
+
+
 class Handle(paramiko.SFTPHandle):
     def __init__(self, descriptor, server):
         super().__init__()
@@ -39,6 +49,9 @@ class Handle(paramiko.SFTPHandle):
     @answering
     def stat(self):
         return paramiko.SFTPAttributes.from_stat(os.fstat(self.descriptor))
+
+    def chattr(self, new):
+        return change(self.descriptor, new)
 
     def close(self):
         os.close(self.descriptor)
@@ -69,7 +82,7 @@ class Disk(paramiko.SFTPServerInterface):
 
     @answering
     def posix_rename(self, old, new):
-        if "posix-rename@openssh.com" not in self.server.extensions:
+        if not self.server.can_replace:
             return paramiko.SFTP_OP_UNSUPPORTED
         self.server.before("replace")
         return os.replace(old, new)
@@ -77,7 +90,10 @@ class Disk(paramiko.SFTPServerInterface):
     remove = answering(lambda self, path: os.unlink(path))
     rmdir = answering(lambda self, path: os.rmdir(path))
     mkdir = answering(lambda self, path, _: os.mkdir(path))
-    chattr = answering(lambda self, path, new: os.utime(path, (new.st_atime, new.st_mtime)))
+    stat = answering(lambda self, path: paramiko.SFTPAttributes.from_stat(os.stat(path)))
+
+    def chattr(self, path, new):
+        return change(path, new)
 
 
 class Subsystem(paramiko.SFTPServer):
@@ -102,6 +118,9 @@ class Server(paramiko.ServerInterface):
     def __init__(self):
         self.key = paramiko.ECDSAKey.generate()
         self.extensions = ["posix-rename@openssh.com", "fsync@openssh.com"]
+        self.can_replace = True
+        self.password = PASSWORD
+        self.users = []
         self.most_read = 1 << 20
         self.steps = []
         self.hooks = {}
@@ -131,7 +150,8 @@ class Server(paramiko.ServerInterface):
                 transport.start_server(threading.Event(), self)
 
     def check_auth_password(self, username, password):
-        return paramiko.AUTH_SUCCESSFUL if password == PASSWORD else paramiko.AUTH_FAILED
+        self.users.append(username)
+        return paramiko.AUTH_SUCCESSFUL if password == self.password else paramiko.AUTH_FAILED
 
     def check_channel_request(self, kind, number):
         return paramiko.OPEN_SUCCEEDED
