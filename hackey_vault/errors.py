@@ -32,6 +32,14 @@ class VaultError(OSError):
     """The vault cannot be used at all. Never means that a file is absent."""
 
 
+class OutdatedCopy(VaultError, IntegrityError):
+    """This copy of a vault lacks a removal, so what is written to it would be open to them."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.errno = errno.EROFS
+
+
 class IdentityError(VaultError):
     """An identity cannot be found, read or stored."""
 

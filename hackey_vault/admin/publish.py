@@ -16,6 +16,7 @@ from ..keys.history import Access, Entry, Event, some
 from ..keys.issue import issue
 from ..keys.manifest import Manifest, first_manifest
 from ..keys.rotation import Rotation, plan_rotation
+from ..keys.twins import keep_to_the_truth, refuse_shared_halves
 from ..stores.connect import connect
 from ..vault import manifests
 from ..vault.open import Vault
@@ -35,6 +36,8 @@ class Report:
     """The classes, other than new ones, that start a new epoch."""
     gained: list[Access] = field(default_factory=list)
     lost: list[Access] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """In words, any access that seems to end but goes on."""
 
     def lines(self) -> list[str]:
         lines = list(self.changes)
@@ -42,7 +45,7 @@ class Report:
             lines += [f"{some(each.people)} {verb} {some(each.classes)}" for each in accesses]
         if self.rotated:
             lines.append(f"new keys for {some(self.rotated)}")
-        return lines
+        return lines + self.notes
 
     def __str__(self) -> str:
         return "\n".join(self.lines()) or "nothing to change"
@@ -90,7 +93,10 @@ def publish(
         draft = Draft(old.hierarchy)
         edit(draft, old)
         hierarchy = draft.finish()
+        overseers = {"the authority": vault.identity.public_key}
+        refuse_shared_halves(old, hierarchy, overseers)
         rotation = plan_rotation(old.hierarchy, hierarchy, draft.rotated)
+        keep_to_the_truth(rotation, old.hierarchy, hierarchy, overseers)
         if not rotation.events:
             return Report()
         removed = sorted(old.hierarchy.under.keys() - hierarchy.under.keys())
@@ -117,7 +123,8 @@ def publish(
 
 def report(number: int | None, old: Hierarchy, rotation: Rotation) -> Report:
     rotated = sorted(rotation.new_key & old.under.keys())
-    return Report(number, list(map(str, rotation.events)), rotated, rotation.gained, rotation.lost)
+    changes = list(map(str, rotation.events))
+    return Report(number, changes, rotated, rotation.gained, rotation.lost, rotation.notes)
 
 
 def new_entry(number: int, via: str, events: list[Event], lost: Iterable[Access] = ()) -> Entry:

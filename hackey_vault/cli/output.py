@@ -71,6 +71,11 @@ def confirm(question: str, yes: bool) -> None:
     typer.confirm(printable(question), abort=True, err=True)
 
 
+def ask(question: str, yes: bool) -> None:
+    """As `confirm`, for a step that goes ahead where there is no terminal."""
+    confirm(question, yes or not (sys.stdin and sys.stdin.isatty()))
+
+
 class Failures:
     """Reports each failure of a job that carries on, and then exits with the gravest code."""
 

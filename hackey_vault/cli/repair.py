@@ -1,6 +1,7 @@
 """check, salvage and recover."""
 
 import os
+import sys
 from dataclasses import asdict
 from typing import Annotated
 
@@ -16,8 +17,8 @@ from ..vault import paths
 from ..vault.manifests import SET_ASIDE_DIR
 from ..vault.open import Vault, shared_vault
 from ..vault.settings import Settings
-from .options import DryRun, Json, with_settings
-from .output import count, note, say, say_json
+from .options import DryRun, Json, Yes, with_settings
+from .output import ask, count, note, say, say_json
 from .progress import Bar
 from .upkeep import Class, Lend, Scheduler, executor_at
 
@@ -108,48 +109,89 @@ def recover(
             help="The highest manifest that any machine has seen, if this one has not.",
         ),
     ] = 0,
+    drop_roster: Annotated[
+        bool,
+        typer.Option("--drop-roster", help="If no manifest is left, save the files without one."),
+    ] = False,
+    yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
-    """Carry on after the newest manifest was damaged, deleted or rolled back.
+    """Carry on after a restore from backup, or a damaged, lost or forked manifest.
 
-    For the authority. The changes in the lost manifests, removals too, must be made again.
+    To restore a vault: copy the backup into place, run this on the machine that made the last
+    change, and then run `hackey reencrypt`. Nobody needs `hackey trust --reset`.
+
+    That machine has a copy of what it published, so no removal is lost. Any other says what it
+    cannot know; make those changes again.
 
     \b
     Examples:
       hackey recover --dry-run
       hackey recover --remove bob
     """
-    result = recover_vault(Vault(settings), after=after, remove=remove or (), dry_run=dry_run)
+
+    def announce(plan: Recovery) -> None:
+        (note if as_json else say)(*_describe(plan))
+        sys.stdout.flush()
+        if plan.lost:
+            note(
+                "What was changed in the lost manifests cannot be known here. It is undone,",
+                "REMOVALS INCLUDED: anyone they removed is back in, unless named by --remove.",
+                "The machine that made those changes has a copy: if you can, recover there.",
+            )
+            if not dry_run:
+                ask("Recover without those changes?", yes)
+
+    result = recover_vault(
+        Vault(settings),
+        after=after,
+        remove=remove or (),
+        drop_roster=drop_roster,
+        dry_run=dry_run,
+        announce=announce,
+    )
     if as_json:
         say_json(asdict(result))
-    else:
-        say(*_describe(result) or ["nothing to recover"])
-    if result.lost:
+    elif result.manifest:
+        say(f"published manifest {result.manifest}")
+    elif not _describe(result):
+        say("nothing to recover")
         note(
-            "The lost changes are undone, REMOVALS INCLUDED: anyone they removed is back in.",
-            "Make them again now, and only then run `hackey reencrypt`. Until you run it,",
-            "files written since they were made open for the authority alone.",
+            "That is as far as this machine knows. If `hackey log` lacks a change that was made on",
+            "another, run `hackey recover` there, or pass --after with the number it has seen.",
         )
-    elif result.adopted:
-        note("Only the authority opens the adopted files; move them, or add members and reencrypt.")
     if dry_run:
         note("Dry run: nothing was changed.")
+    elif result.lost or result.merged:
+        note(
+            "Make the missing changes again now, and only then run `hackey reencrypt`. Until you",
+            "do, files written since they were made open for admins alone.",
+        )
+    elif result.restored:
+        note("No change that this machine knows of was lost. Now run `hackey reencrypt`.")
+    elif result.adopted:
+        note("Only admins open the adopted files; move them, or add members and reencrypt.")
 
 
-def _describe(result: Recovery) -> list[str]:
+def _describe(plan: Recovery) -> list[str]:
     lines = []
-    if result.lost:
-        first, last = result.lost
-        lost = f"manifest {last}" if first == last else f"manifests {first} to {last}"
-        start = f"manifest {result.base}" if result.base else "no classes and no people"
-        lines += [f"gave up {lost}, and went back to {start}", "new keys for every class"]
-        lines.append(f"people with access: {some(result.people, 100) or 'none'}")
-    lines += [f"adopted the files of a lost class as {name}" for name in result.adopted]
-    lines += [f"moved manifest {number} to {SET_ASIDE_DIR}/" for number in result.set_aside]
-    if result.manifest:
-        lines.append(f"published manifest {result.manifest}")
-    return lines
+    if plan.lost:
+        first, last = plan.lost
+        lines.append(f"give up manifest{f's {first} to' * (first != last)} {last}")
+    if plan.renews_keys:
+        start = f"manifest {plan.base}" if plan.base else "no classes and no people"
+        lines.append(
+            f"carry on from {start}" + ", of which this machine has a copy" * plan.restored
+        )
+        lines += [
+            f"keep the removals of the branch up to manifest {n}, not its grants"
+            for n in plan.merged
+        ]
+        lines += [*plan.changes, "new keys for every class"]
+        lines.append(f"people with access: {some(plan.people, 100) or 'none'}")
+    lines += [f"adopt the files of a lost class as {name}" for name in plan.adopted]
+    return lines + [f"move manifest {number} to {SET_ASIDE_DIR}/" for number in plan.set_aside]
 
 
 def register(app: typer.Typer) -> None:

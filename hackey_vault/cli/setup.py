@@ -41,7 +41,8 @@ def trust(
 ) -> None:
     """Pin the vault's authority on this machine, and print its fingerprint.
 
-    Use --reset after a restore from backup, or for a new vault in the same place.
+    Use --reset for a new vault in the same place, or to take an old copy as a vault of its own,
+    without the removals made since. After a restore from backup, use `hackey recover` instead.
 
     \b
     Examples:
@@ -51,8 +52,11 @@ def trust(
     if fingerprint:
         settings = replace(settings, trust=normal_fingerprint(fingerprint))
     vault = Vault(settings)
-    if reset:
-        vault.pins.reset(vault.load_unpinned())
+    if reset and (missed := vault.pins.reset(vault.load_unpinned())):
+        note(
+            f"Warning: this copy lacks the removal in manifest {missed.number}, so whoever",
+            "was removed can read what is written here, until an admin runs `hackey recover`.",
+        )
     manifest = vault.manifest()
     vault.pins.advance(manifest)
     note(f"Pinned {vault.backend.location} at manifest {manifest.number}, signed by:")

@@ -11,7 +11,7 @@ from ..errors import UsageError, explain
 from ..keys.history import some
 from ..upkeep.reencrypt import reencrypt as reencrypt_files
 from ..upkeep.status import status as class_status
-from ..upkeep.sweep import chosen_classes
+from ..upkeep.sweep import chosen_classes, outside_any_class
 from ..vault.open import Vault, shared_vault
 from ..vault.settings import Settings
 from .options import Json, filesystem, with_settings
@@ -60,14 +60,13 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
     vault = Vault(settings)
     with Bar("status") as bar:
         classes = class_status(vault, class_name, bar)
-    manifest = vault.manifest()
+    manifest, outside = vault.manifest(), len(outside_any_class(vault))
     if as_json:
         rows = [{"class": row.name, **row._asdict()} for row in classes]
         for row in rows:
             del row["name"]
-        say_json(
-            {"fingerprint": manifest.fingerprint, "manifest": manifest.number, "classes": rows}
-        )
+        head = {"fingerprint": manifest.fingerprint, "manifest": manifest.number}
+        say_json({**head, "classes": rows, **({"outside": outside} if outside else {})})
         return
     width = max([5, *(len(each.name) for each in classes)])
     say(f"{vault.backend.location}: manifest {manifest.number}, authority {manifest.fingerprint}")
@@ -77,8 +76,8 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
         say(f"{each.name:<{width}}  {numbers}  {some(each.former_members)}".rstrip())
     if any(each.exposed for each in classes):
         note("Run `hackey reencrypt` to shut former members out of the exposed files.")
-    if unverified := sum(each.unverified for each in classes):
-        note(f"{count(unverified, 'file')} could not be placed in an epoch; run `hackey check`.")
+    if unverified := outside + sum(each.unverified for each in classes):
+        note(f"{count(unverified, 'file')} not accounted for may be exposed; run `hackey check`.")
 
 
 @with_settings

@@ -7,8 +7,8 @@ from fsspec.config import apply_config
 
 from ..errors import UsageError, suggest
 from ..vault.open import Vault
-from ..vault.pins import state_dir
 from ..vault.settings import Settings
+from ..vault.state import state_dir
 
 _OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest")
 # Passed by fsspec and its clients to every filesystem. None of them changes anything here.

@@ -54,6 +54,12 @@ def exchange_key(public_key: str) -> X25519PublicKey:
     return X25519PublicKey.from_public_bytes(payload[:32])
 
 
+def halves(public_key: str) -> tuple[bytes, bytes]:
+    """The X25519 and Ed25519 halves of a public key from a roster."""
+    payload = base32.decode(public_key.removeprefix(PUBLIC_PREFIX)) or b""
+    return payload[:32], payload[32:64]
+
+
 def normal_public_key(text: str) -> str:
     """Check a public key as a person typed it, and return its one true spelling."""
     exchange_key(text)

@@ -22,11 +22,11 @@ class Draft:
         """Start over from another hierarchy, such as a policy's."""
         self._under: _Edges = dict(hierarchy.under)
         self._members: _Edges = dict(hierarchy.members)
-        self._people = dict(hierarchy.people)
+        self.people = dict(hierarchy.people)
         self._editable: set[int] = set()
 
     def finish(self) -> Hierarchy:
-        hierarchy = Hierarchy(self._under, self._members, self._people)
+        hierarchy = Hierarchy(self._under, self._members, self.people)
         hierarchy.check()
         return hierarchy
 
@@ -71,20 +71,20 @@ class Draft:
         person, class_name = normal_name(person, "person"), self._class(class_name)
         if key is not None:
             key = normal_public_key(key)
-            if self._people.setdefault(person, key) != key:
+            if self.people.setdefault(person, key) != key:
                 raise UsageError(
                     f"{person} already has another public key; "
                     f"to replace it, run `hackey member rekey {person} --key KEY`"
                 )
-        elif person not in self._people:
+        elif person not in self.people:
             raise UsageError(f"{person} is new to this vault; give their public key with --key")
         self._edit(self._members, class_name)[person] = None
 
     def remove_member(self, person: str, class_name: str | None = None) -> None:
         """Take a person off one class, or with no class out of the vault altogether."""
-        person = known_name(person, "person", self._people)
+        person = known_name(person, "person", self.people)
         if class_name is None:
-            del self._people[person]
+            del self.people[person]
             classes = [name for name, members in self._members.items() if person in members]
         else:
             classes = [self._class(class_name)]
@@ -96,7 +96,7 @@ class Draft:
             del self._edit(self._members, name)[person]
 
     def replace_key(self, person: str, key: str) -> None:
-        self._people[known_name(person, "person", self._people)] = normal_public_key(key)
+        self.people[known_name(person, "person", self.people)] = normal_public_key(key)
 
     def rotate(self, class_name: str | None = None) -> None:
         """Renew one class and all below it, or with no class the whole vault."""

@@ -7,6 +7,8 @@ from typing import NamedTuple, Self
 _WORDING = {
     "init": "created the vault",
     "recover": "recovered from damaged manifest {0}",
+    "restore": "recovered manifest {0} from a copy",
+    "merge": "kept the removals of manifest {0} of another branch",
     "add class": "added class {0}",
     "remove class": "removed class {0}",
     "link": "put {1} under {0}",
@@ -18,6 +20,9 @@ _WORDING = {
     "remove member": "removed {0} from {1}",
     "rotate": "rotated {0}",
 }
+
+KEY_ENDED = ("remove person", "replace key")
+"""The actions whose detail is a public key that stopped being its subject's."""
 
 
 class Event(NamedTuple):

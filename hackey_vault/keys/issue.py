@@ -39,6 +39,7 @@ def issue(
     rotation: Rotation,
     entry: Entry,
     adopted: Mapping[str, bytes],
+    agreed: int | None = None,
 ) -> Manifest:
     """Sign the manifest that follows `old`. A new class in `adopted` takes the id given there."""
     members = dict(hierarchy.members)
@@ -53,7 +54,7 @@ def issue(
     hierarchy = replace(hierarchy, members=members)
     _check_size(hierarchy, rotation)
     records = _Issuer(authority, old, hierarchy, entry).records(rotation, adopted)
-    return old.successor(authority, hierarchy, records, entry)
+    return old.successor(authority, hierarchy, records, entry, agreed)
 
 
 def _check_size(hierarchy: Hierarchy, rotation: Rotation) -> None:

@@ -13,7 +13,7 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from itertools import accumulate, chain
+from itertools import accumulate, chain, takewhile
 
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
@@ -88,9 +88,20 @@ class Manifest:
         start = int.from_bytes(self._ends[at - 4 : at]) if at else 0
         return self._records[start : int.from_bytes(self._ends[at : at + 4])]
 
-    def history(self) -> list[Entry]:
+    def history(self, after: int = 0) -> list[Entry]:
+        """Oldest first, and decoded only as far back as is asked for."""
         with _well_formed():
-            return [Entry.decode(line) for line in bytes(self._history).splitlines()]
+            entries = map(Entry.decode, reversed(bytes(self._history).splitlines()))
+            return list(takewhile(lambda entry: entry.number > after, entries))[::-1]
+
+    def last_removal(self) -> int:
+        """The number of the last manifest that ended someone's access, or 0."""
+        text = bytes(self._history)
+        if (at := text.rfind(b'"lost":[[')) < 0:
+            return 0
+        with _well_formed():
+            line = text[text.rfind(b"\n", 0, at) + 1 : text.index(b"\n", at)]
+            return max(0, min(Entry.decode(line).number, self.number))
 
     def digest_of(self, number: int) -> bytes:
         """The digest of this manifest or an earlier one. Zeros for one that recovery skipped."""
@@ -102,19 +113,25 @@ class Manifest:
         """Whether that manifest is this one, led to it, or was given up in a recovery."""
         return number <= self.number and self.digest_of(number) in (digest, bytes(_DIGEST_SIZE))
 
+    def led_to(self, other: "Manifest") -> bool:
+        """Whether `other` is this very manifest, or was built on it."""
+        return self.number <= other.number and other.digest_of(self.number) == self.digest
+
     def successor(
         self,
         authority: Identity,
         hierarchy: Hierarchy,
         changed: Mapping[str, ClassRecord],
         entry: Entry,
+        agreed: int | None = None,
     ) -> "Manifest":
+        """Ancestors past the first `agreed` are zeroed, so that every branch can follow."""
         records = [
             changed[name].encode() if name in changed else self._encoded_record(name)
             for name in hierarchy.under
         ]
-        skipped = bytes(_DIGEST_SIZE * (entry.number - self.number - 1))
-        ancestors: list[Buffer] = [self._ancestors, self.digest, skipped]
+        known = (bytes(self._ancestors) + self.digest)[: _DIGEST_SIZE * (agreed or self.number)]
+        ancestors: list[Buffer] = [known.ljust(_DIGEST_SIZE * (entry.number - 1), b"\0")]
         history: list[Buffer] = [self._history, entry.encode()]
         return _sign(authority, self.vault_id, entry.number, hierarchy, records, ancestors, history)
 

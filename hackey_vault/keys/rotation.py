@@ -21,6 +21,8 @@ class Rotation:
     """Classes that get a new K, and so a new epoch and new filters."""
     gained: list[Access] = field(default_factory=list)
     lost: list[Access] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """Access that seems to end, but goes on."""
 
 
 def plan_rotation(old: Hierarchy, new: Hierarchy, rotated: Collection[str] = ()) -> Rotation:

@@ -12,7 +12,8 @@ from ..folders.folder import FOR_WRITING, NOW
 from ..folders.listing import Node, Role
 from ..folders.moves import Place, copy_content
 from ..vault.open import Vault
-from .sweep import chosen_classes, sweep
+from . import layout
+from .sweep import chosen_classes, everything_in, outside_any_class, sweep
 
 _PASSES = 6
 
@@ -74,14 +75,17 @@ def _epochs(vault: Vault, classes: list[str]) -> list[bytes]:
 
 def _scan(vault: Vault, classes: list[str]) -> tuple[list[_File], list[OSError]]:
     files: list[_File] = []
-    errors = []
+    directories = layout.class_directories(vault)
+    errors = [
+        OSError(errno.ENOTEMPTY, "Belongs to no class, so it was left; run `hackey check`", key)
+        for key in outside_any_class(vault)
+    ]
     for name in classes:
-        folder = vault.folder(name)
-        for node in folder.scan((), deep=True):
+        for node in everything_in(vault, name, directories):
             if node.role in (Role.FILE, Role.MARKER):
                 files.append((name, node))
             elif node.is_unplaced:
-                errors.append(folder.unplaced_error(node))
+                errors.append(vault.folder(name).unplaced_error(node))
     return files, errors
 
 

@@ -8,10 +8,13 @@ from fsspec.callbacks import Callback
 from ..errors import IntegrityError, UpgradeNeeded
 from ..folders.folder import NOW
 from ..folders.listing import Node, Role
-from ..keys.history import old_key_of
+from ..keys.history import KEY_ENDED, old_key_of
 from ..keys.manifest import Manifest
 from ..vault.open import Vault
-from .sweep import chosen_classes, sweep
+from . import layout
+from .sweep import chosen_classes, everything_in, sweep
+
+UNKNOWN = "(whoever a lost manifest let in)"
 
 
 class ClassStatus(NamedTuple):
@@ -21,28 +24,36 @@ class ClassStatus(NamedTuple):
     older: int
     """Files of earlier epochs, which `reencrypt` would rewrite."""
     exposed: int
-    """Those of them that some former member's keys open."""
+    """Those of them, and of their conflict copies, that some former member's keys may open."""
     former_members: list[str]
     unverified: int
-    """Damaged files, conflict copies and strays, whose epoch is not known."""
+    """Damaged files, conflict copies and strays, which `reencrypt` cannot rewrite."""
 
 
 def status(vault: Vault, class_name: str | None, callback: Callback) -> list[ClassStatus]:
     classes = chosen_classes(vault, class_name)
     epochs: dict[str, Counter[int | None]] = {name: Counter() for name in classes}
-    files = []
+    files, copies, directories = [], [], layout.class_directories(vault)
     for name in classes:
-        for node in vault.folder(name).scan((), deep=True):
+        for node in everything_in(vault, name, directories):
             if node.role is Role.FILE:
                 files.append((name, node))
-            epochs[name][None] += node.is_unplaced
+            elif node.is_unplaced:
+                copies.append((name, node))
     for (name, _), epoch in zip(files, sweep(vault, _epoch_of, files, None, callback), strict=True):
         if epoch != _GONE:
             epochs[name][epoch] += 1
+    strays: dict[str, Counter[int | None]] = {name: Counter() for name in classes}
+    for name, node in copies:
+        if (epoch := _epoch_of(vault, name, node)) != _GONE:
+            strays[name][epoch] += 1
     manifest = vault.manifest(NOW)  # read last, so that it has the epoch of every file seen
-    departures = _departures(manifest)
+    departures, gap = _departures(manifest)
     left = [name for name in classes if name in manifest.hierarchy.under]
-    return [_summarise(manifest, name, epochs[name], departures[name]) for name in left]
+    return [
+        _summarise(manifest, name, epochs[name], strays[name], departures[name], gap)
+        for name in left
+    ]
 
 
 _GONE = -1
@@ -52,7 +63,7 @@ _LOST_EPOCH = 0
 def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | None:
     folder = vault.folder(class_name)
     try:
-        with folder.open(node.path) as file:
+        with folder.open_stored(node) if node.is_unplaced else folder.open(node.path) as file:
             header = file.header
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return _GONE
@@ -61,16 +72,22 @@ def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | None:
     return _LOST_EPOCH if header.is_lost else header.epoch
 
 
-def _departures(manifest: Manifest) -> dict[str, dict[str, int]]:
-    """For each class, who lacks it now but once had it, and the manifest that took it away."""
+def _departures(manifest: Manifest) -> tuple[dict[str, dict[str, int]], int]:
+    """For each class, who lacks it now but once had it, and the manifest that took it away.
+
+    With that, the last recovery that gave manifests up: nobody knows whom those had let in.
+    """
+    gap = 0
     hierarchy = manifest.hierarchy
     departures: dict[str, dict[str, int]] = defaultdict(dict)
     opened: dict[str, set[str]] = {}
     key_then: dict[str, str] = {}
     for entry in reversed(manifest.history()):
         for action, person, key in entry.events:
-            if action in ("remove person", "replace key"):
+            if action in KEY_ENDED:
                 key_then[person] = key
+            elif action == "recover":
+                gap = gap or entry.number
         for access in entry.lost:
             for person in access.people:
                 key_now = hierarchy.people.get(person)
@@ -81,20 +98,29 @@ def _departures(manifest: Manifest) -> dict[str, dict[str, int]]:
                 for name in access.classes:
                     if name not in opened[person]:
                         departures[name].setdefault(person, entry.number)
-    return departures
+    return departures, gap
 
 
 def _summarise(
-    manifest: Manifest, name: str, epochs: Counter[int | None], departures: dict[str, int]
+    manifest: Manifest,
+    name: str,
+    files: Counter[int | None],
+    strays: Counter[int | None],
+    departures: dict[str, int],
+    gap: int,
 ) -> ClassStatus:
     record = manifest.record(name)
-    unverified = epochs.pop(None, 0)
-    older = {epoch: count for epoch, count in epochs.items() if epoch and epoch < record.epoch}
+    unverified = files.pop(None, 0) + strays.total()
+    older = {
+        e: count for e, count in (files + strays).items() if e is not None and e < record.epoch
+    }
     # Whoever left at manifest n knows each epoch that had ended by n, since keys unwrap backwards.
-    ended = {epoch: record.past_epoch(epoch)[0] for epoch in older}
-    latest = max(departures.values(), default=0)
+    # Of a lost epoch, or one that a former member forged, only the worst can be assumed.
+    ended = {epoch: record.past_epoch(epoch)[0] if epoch != _LOST_EPOCH else 0 for epoch in older}
+    latest = max([gap, *departures.values()])
     exposed = sum(count for epoch, count in older.items() if ended[epoch] <= latest)
     earliest = min(ended.values(), default=manifest.number + 1)
     former = sorted(person for person, number in departures.items() if number >= earliest)
-    stale = sum(older.values()) + epochs[_LOST_EPOCH]
-    return ClassStatus(name, record.epoch, epochs.total(), stale, exposed, former, unverified)
+    former += [UNKNOWN] * (gap >= earliest)
+    stale = sum(count for epoch, count in files.items() if epoch in older)
+    return ClassStatus(name, record.epoch, files.total(), stale, exposed, former, unverified)

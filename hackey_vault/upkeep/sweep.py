@@ -2,16 +2,18 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 from fsspec.callbacks import Callback
 
-from ..folders.folder import NOW
+from ..folders.folder import CLASSES_DIR, NOW
 from ..folders.listing import Node
 from ..keys.hierarchy import known_name
 from ..threads import concurrently, in_order
 from ..vault.open import Vault
+from . import layout
 
 R = TypeVar("R")
 Visit = Callable[[Vault, str, Node], R]
@@ -28,6 +30,29 @@ def chosen_classes(vault: Vault, class_name: str | None) -> list[str]:
     if class_name is None:
         return vault.openable()
     return [known_name(class_name, "class", manifest.hierarchy.under)]
+
+
+def everything_in(vault: Vault, name: str, directories: Sequence[str]) -> Iterator[Node]:
+    """All that is stored for a class, a sync tool's copies of its directory included."""
+    folder = vault.folder(name)
+    yield from folder.scan((), deep=True)
+    for key in directories:
+        if key != folder.key(()) and key.startswith(folder.key(())):
+            yield from folder.scan_copy(key)
+
+
+def outside_any_class(vault: Vault) -> list[str]:
+    """The stored files under `classes/` that no class accounts for. Old keys may open them."""
+    backend, directories = vault.backend, layout.class_directories(vault)
+    keys = [
+        f"{CLASSES_DIR}/{i.name}" for i in backend.entries(CLASSES_DIR) if layout.may_hold_data(i)
+    ]
+    for key in layout.unowned(directories, vault.manifest(NOW)):
+        with suppress(FileNotFoundError):
+            keys += [
+                f"{key}/{item.name}" for item in backend.walk(key) if layout.may_hold_data(item)
+            ]
+    return keys
 
 
 def sweep(

@@ -1,5 +1,6 @@
 """The numbered manifests in the store."""
 
+import os
 import re
 from contextlib import suppress
 
@@ -14,6 +15,7 @@ SET_ASIDE_DIR = "set-aside"
 KEPT = 5
 NAME = re.compile("[0-9]{12}")
 _PREFETCH = 1 << 20
+_COPY_SIZE = 8 << 20
 _SIGNER = slice(8, 40)
 
 
@@ -97,3 +99,33 @@ def prune(backend: Backend) -> None:
     """Keep the newest few. Failing to is harmless, as the next change tries again."""
     with suppress(OSError):
         backend.delete_many([manifest_key(number) for number in numbers(backend)[:-KEPT]])
+
+
+def set_aside(backend: Backend, number: int) -> None:
+    key, new_key = manifest_key(number), f"{SET_ASIDE_DIR}/{number:012}-{os.urandom(4).hex()}"
+    backend.make_dirs(SET_ASIDE_DIR)
+    if backend.traits.rename:
+        with backend.lock:
+            backend.rename(key, new_key)
+    elif backend.stat(key).is_dir:
+        items = list(backend.walk(key))
+        for index, item in enumerate(items):
+            if not item.is_dir:
+                _copy(backend, f"{key}/{item.name}", f"{new_key}-{index}")
+        backend.delete_many([f"{key}/{item.name}" for item in items if not item.is_dir])
+        for inner in reversed([key, *(f"{key}/{item.name}" for item in items if item.is_dir)]):
+            backend.remove_dir(inner)
+    else:
+        _copy(backend, key, new_key)
+        backend.delete(key)
+
+
+def _copy(backend: Backend, key: str, new_key: str) -> None:
+    with backend.open(key) as source:
+        sink = backend.create(new_key)
+        try:
+            for start in range(0, source.size, _COPY_SIZE):
+                sink.write(source.read(start, min(start + _COPY_SIZE, source.size)))
+            sink.commit(Terms(exclusive=True, durable=True))
+        finally:
+            sink.abort()

@@ -1,18 +1,19 @@
-"""What this machine remembers of each location: whose vault is there, and how new it was."""
+"""What this machine has seen: each location's newest manifest, and each vault's last removal."""
 
 import json
 import os
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import NamedTuple, Self
 
-from ..errors import IntegrityError, VaultError
+from ..errors import VaultError
 from ..kdf import sha256
 from ..keys.manifest import Manifest
+from . import state
 
 _RESET = "If that is expected, run `hackey trust --reset`"
-_GO_ON = f"{_RESET}; or the authority can carry on from here with `hackey recover`"
+_GO_ON = (
+    "After a restore from backup, an admin must run `hackey recover`. "
+    "Only to use this copy as it is, undoing any later removal, run `hackey trust --reset`"
+)
 
 
 class Pin(NamedTuple):
@@ -20,112 +21,148 @@ class Pin(NamedTuple):
     vault: str
     number: int
     digest: str
+    reset: str = ""
+    """Differs after each `trust --reset`."""
+    is_own: bool = False
+    """Whether this copy lacks a removal, and was declared a vault of its own."""
 
     @classmethod
     def of(cls, manifest: Manifest) -> Self:
         vault, digest = manifest.vault_id.hex(), manifest.digest.hex()
         return cls(manifest.fingerprint, vault, manifest.number, digest)
 
-    def require_same_vault(self, manifest: Manifest, location: str) -> None:
+    def objection(self, manifest: Manifest) -> str | None:
+        """Say why a manifest cannot follow the one that was seen, unless it can."""
         if manifest.fingerprint != self.fingerprint:
-            raise IntegrityError(
-                f"{location} is signed by authority {manifest.fingerprint}, "
+            return (
+                f"is signed by authority {manifest.fingerprint}, "
                 f"not by {self.fingerprint} as before. {_RESET}"
             )
         if manifest.vault_id.hex() != self.vault:
-            raise IntegrityError(f"{location} holds a different vault than before. {_RESET}")
-
-    def require_successor(self, manifest: Manifest, location: str) -> None:
-        self.require_same_vault(manifest, location)
+            return f"holds a different vault than before. {_RESET}"
         if manifest.number < self.number:
-            raise IntegrityError(
-                f"{location} was rolled back: its newest manifest is {manifest.number}, but "
+            return (
+                f"was rolled back: its newest manifest is {manifest.number}, but "
                 f"this machine has seen {self.number}. {_GO_ON}"
             )
         if not manifest.descends_from(self.number, bytes.fromhex(self.digest)):
-            raise IntegrityError(
-                f"{location} has forked: manifest {manifest.number} does not follow from the "
+            return (
+                f"has forked: manifest {manifest.number} does not follow from the "
                 f"manifest {self.number} that this machine saw. {_GO_ON}"
             )
+        return None
+
+    def is_behind(self, other: "Pin") -> bool:
+        return self.number < other.number
 
 
-def state_dir() -> str:
-    if chosen := os.environ.get("HACKEY_STATE_DIR"):
-        return os.path.abspath(os.path.expanduser(chosen))
-    from platformdirs import user_state_dir
-
-    return user_state_dir("hackey-vault", appauthor=False)
+_unsaved: dict[str, Pin] = {}
+"""By path, each pin that could not be written. It holds for as long as the process does."""
 
 
 class PinFile:
-    def __init__(self, directory: str, location: str) -> None:
+    def __init__(self, path: str, location: str) -> None:
+        self.path = path
         self._location = location
-        self._directory = os.path.join(directory, "pins")
-        self._path = os.path.join(self._directory, sha256(os.fsencode(location))[:16].hex())
 
-    def stamp(self) -> tuple[int, int] | None:
-        """Changes whenever the pin does."""
-        try:
-            status = os.stat(self._path)
-        except OSError:
-            return None
-        return status.st_ino, status.st_mtime_ns
+    def stamp(self) -> object:
+        return state.stamp(self.path), _unsaved.get(self.path)
 
     def read(self) -> Pin | None:
+        saved, unsaved = self._saved(), _unsaved.get(self.path)
+        if unsaved and (
+            saved is None or (saved.reset == unsaved.reset and saved.is_behind(unsaved))
+        ):
+            return unsaved
+        return saved
+
+    def _saved(self) -> Pin | None:
         try:
-            with open(self._path, "rb") as file:
+            with open(self.path, "rb") as file:
                 fields = json.loads(file.read(1 << 16))
-            digest = bytes.fromhex(fields["digest"]).hex()
-            return Pin(fields["fingerprint"], fields["vault"], int(fields["number"]), digest)
+            pin = Pin(**{name: fields[name] for name in Pin._fields if name in fields})
+            return pin._replace(number=int(pin.number), digest=bytes.fromhex(pin.digest).hex())
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (OSError, ValueError, LookupError, TypeError):
             raise VaultError(
-                f"cannot read {self._path}, the pin for {self._location}; "
+                f"cannot read {self.path}, the pin for {self._location}; "
                 "run `hackey trust FINGERPRINT --reset`"
             ) from None
 
-    def advance(self, manifest: Manifest) -> None:
-        """Remember a manifest that was checked, unless another process has seen a newer one."""
-        with self._writing():
-            pin = self.read()
-            if pin is None or pin.number < manifest.number:
-                self._write(manifest)
-
-    def reset(self, manifest: Manifest) -> None:
-        with self._writing():
-            self._write(manifest)
-
-    @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def advance(self, pin: Pin, *, must: bool) -> None:
+        """Remember a pin, unless another process has seen a newer one."""
+        old = self.read()
         try:
-            os.makedirs(self._directory, mode=0o700, exist_ok=True)
-            with open(self._path + ".lock", "ab") as lock:
-                if sys.platform != "win32":
-                    import fcntl
-
-                    fcntl.flock(lock, fcntl.LOCK_EX)
-                try:
-                    yield
-                finally:
-                    if sys.platform != "win32":
-                        fcntl.flock(lock, fcntl.LOCK_UN)
+            with state.changing(self.path):
+                if (old := self._saved()) is None or old.is_behind(pin):
+                    self._write(pin._replace(reset=old.reset if old else ""))
         except VaultError:
-            raise
-        except OSError as error:
-            raise VaultError(
-                f"cannot remember the vault in {self._directory}: {error.strerror}; "
-                "set HACKEY_STATE_DIR to a folder that you can write to"
-            ) from None
+            if must:
+                raise
+            if old is None or old.is_behind(pin):
+                _unsaved[self.path] = pin._replace(reset=old.reset if old else "")
 
-    def _write(self, manifest: Manifest) -> None:
-        temporary = f"{self._path}.{os.getpid()}"
+    def reset(self, pin: Pin) -> None:
+        with state.changing(self.path):
+            self._write(pin._replace(reset=os.urandom(8).hex()))
+
+    def _write(self, pin: Pin) -> None:
+        state.save(self.path, json.dumps({"location": self._location, **pin._asdict()}).encode())
+        _unsaved.pop(self.path, None)
+
+
+class Pins:
+    """A vault is known by its id too, since a path or a symlink is no part of it."""
+
+    def __init__(self, directory: str, location: str) -> None:
+        self._directory = directory
+        self._location = location
+        self._tag = sha256(os.fsencode(location))[:16].hex()
+        self._here = PinFile(os.path.join(directory, "pins", self._tag), location)
+        self._removals: dict[bytes, PinFile] = {}
+
+    def read(self) -> Pin | None:
+        return self._here.read()
+
+    def directory_of(self, vault_id: bytes, *, own: bool = False) -> str:
+        """Where all else about a vault is kept, or about this copy of it if that is its `own`."""
+        return os.path.join(self._directory, "vaults", vault_id.hex() + f"-{self._tag}" * own)
+
+    def removal(self, vault_id: bytes) -> PinFile:
+        """Pins the last manifest that ended someone's access, in whichever copy it was seen."""
+        if vault_id not in self._removals:
+            path = os.path.join(self.directory_of(vault_id), "removal")
+            self._removals[vault_id] = PinFile(path, self._location)
+        return self._removals[vault_id]
+
+    def missed_removal(self, manifest: Manifest) -> Pin | None:
+        removal = self.removal(manifest.vault_id).read()
+        return removal if removal and removal.objection(manifest) else None
+
+    def stamp(self, manifest: Manifest) -> object:
+        """Changes whenever what is remembered does."""
+        return self._here.stamp(), self.removal(manifest.vault_id).stamp()
+
+    def advance(self, manifest: Manifest, *, must: bool = True) -> None:
+        """Remember a manifest that was checked."""
+        pin, old = Pin.of(manifest), self.read()
+        if self.missed_removal(manifest):
+            pin = pin._replace(is_own=bool(old and old.is_own))
+        elif number := manifest.last_removal():
+            file, digest = self.removal(manifest.vault_id), manifest.digest_of(number).hex()
+            removal = pin._replace(number=number, digest=digest)
+            if (known := file.read()) is None or known.number != number:
+                file.advance(removal, must=must)
+        if old is None or old.digest != pin.digest or (must and self._here.path in _unsaved):
+            self._here.advance(pin, must=must)
+
+    def reset(self, manifest: Manifest) -> Pin | None:
+        """Pin this, whatever was seen here. Return the removal that it lacks, if it does."""
         try:
-            with open(temporary, "w", encoding="ascii") as file:
-                json.dump({"location": self._location, **Pin.of(manifest)._asdict()}, file)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(temporary, self._path)
-        finally:
-            with suppress(FileNotFoundError):
-                os.unlink(temporary)
+            missed = self.missed_removal(manifest)
+        except VaultError:  # damaged
+            self.removal(manifest.vault_id).reset(Pin.of(manifest))
+            missed = None
+        self._here.reset(Pin.of(manifest)._replace(is_own=bool(missed)))
+        return missed

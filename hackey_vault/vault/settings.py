@@ -21,6 +21,8 @@ class Settings:
     trust: str | None = None
     target_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
     min_manifest: int = 0
+    seen: str | None = None
+    """The vault's id and the digest of manifest `min_manifest`, as a sender saw them."""
 
     @classmethod
     def resolve(
@@ -31,6 +33,7 @@ class Settings:
         trust: str | None = None,
         target_options: Mapping[str, Any] | None = None,
         min_manifest: int = 0,
+        seen: str | None = None,
     ) -> Self:
         """Fill in from the environment what was left out, and make paths absolute."""
         vault = os.fspath(vault or os.environ.get("HACKEY_VAULT", ""))
@@ -48,4 +51,5 @@ class Settings:
             normal_fingerprint(trust) if trust else None,
             dict(target_options or {}),
             min_manifest,
+            seen,
         )

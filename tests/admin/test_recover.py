@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import shutil
 
 import pytest
 
@@ -15,12 +16,14 @@ from hackey_vault import (
     UsageError,
 )
 from hackey_vault.admin.recover import recover
-from hackey_vault.keys.manifest import seal
+from hackey_vault.keys.manifest import Manifest, seal
 from hackey_vault.vault import manifests
 from hackey_vault.vault.manifests import manifest_key
 
 from ..support.faults import (
     STORES,
+    Checkpoint,
+    Faults,
     Storage,
     contents,
     findings,
@@ -29,6 +32,7 @@ from ..support.faults import (
     problems,
     twin_of,
 )
+from ..support.machines import elsewhere
 
 FILES = {"eng/old": b"old", "eng/new": b"written after bob left"}
 BASE, NEWEST = manifest_key(2), manifest_key(3)
@@ -37,10 +41,11 @@ on_disk = pytest.mark.parametrize("org", ["disk"], indirect=True)
 
 @pytest.fixture(params=STORES)
 def org(request, tmp_path):
-    """Manifest 3 removes bob."""
+    """Manifest 3 removes bob. This machine has seen it, but has no copy."""
     org = new_org(tmp_path, request.param)
     org.fs().pipe("eng/old", FILES["eng/old"])
-    org.change().remove_member("bob").commit()
+    with elsewhere(org) as laptop:
+        laptop.change().remove_member("bob").commit()
     org.fs().pipe("eng/new", FILES["eng/new"])
     return org
 
@@ -48,17 +53,6 @@ def org(request, tmp_path):
 @pytest.fixture
 def storage(org):
     return Storage(org)
-
-
-@pytest.fixture
-def machine(monkeypatch, tmp_path):
-    """Switch to a machine that has pins of its own, or with no name back to the first."""
-    first = os.environ["HACKEY_STATE_DIR"]
-
-    def switch(name=None):
-        monkeypatch.setenv("HACKEY_STATE_DIR", str(tmp_path / name) if name else first)
-
-    return switch
 
 
 def run(org, person="root", **options):
@@ -208,13 +202,15 @@ def test_both_branches_of_a_fork_follow(org, storage, machine):
     machine()
     with pytest.raises(IntegrityError, match="forked"):
         org.fs("alice").ls("eng")
-    assert run(org).set_aside == [3]
+    result = run(org)
+    assert (result.base, result.lost, result.set_aside) == (3, [3, 3], [2, 3])
     machine("other branch")
     assert_whole(org, FILES | {"eng/forked": b"forked"})
 
 
 def test_a_class_that_a_lost_manifest_added_is_adopted(org, storage):
-    org.change().add_class("legal", under=["board"]).commit()
+    with elsewhere(org) as laptop:
+        laptop.change().add_class("legal", under=["board"]).commit()
     org.fs().pipe("legal/cases/one", b"one")
     storage[f"classes/{'0' * 32}/planted"] = storage[storage.key("legal/cases/one")]
     storage.pop(manifest_key(4))
@@ -239,13 +235,18 @@ def test_a_file_that_arrived_as_its_class_was_removed_is_adopted(org, storage):
 
 
 def test_with_no_manifest_left_the_pin_is_enough(org, storage, machine):
+    machine("has only a pin")
+    org.fs().ls("")
     for key in storage.keys("manifests"):
         storage.pop(key)
     machine("new")
     with pytest.raises(IntegrityError, match="from a backup"):
         run(org)
-    machine()
-    [name] = run(org).adopted
+    machine("has only a pin")
+    with pytest.raises(IntegrityError, match="--drop-roster"):
+        run(org)
+    assert not storage.keys("manifests")
+    [name] = run(org, drop_roster=True).adopted
     assert contents(org.fs()) == {path.replace("eng", name): data for path, data in FILES.items()}
 
 
@@ -276,9 +277,37 @@ def test_the_command(org, storage):
         "adopted": [],
         "people": ["alice", "bob", "carol", "dave"],
         "manifest": None,
+        "restored": False,
+        "merged": [],
+        "changes": [],
     }
     result = org.run("root", "recover", "--remove", "bob")
     assert "people with access: alice, carol, dave" in result.out
     assert "REMOVALS INCLUDED" in result.err
     assert "recovered from damaged manifest 3" in org.run("alice", "log").out
     assert_whole(org)
+
+
+@pytest.mark.parametrize("kind", ["error", "late error", "crash"])
+@pytest.mark.parametrize("has_copy", [False, True])
+def test_a_recovery_that_fails_can_be_run_again(org, storage, machine, monkeypatch, kind, has_copy):
+    machine("laptop" if has_copy else None)
+    faults, start = Faults(monkeypatch), Checkpoint(org)
+    start.alter(NEWEST, damaged := flipped(storage[NEWEST], -1))
+    state = os.environ["HACKEY_STATE_DIR"] + "/vaults/" + org.fs().fsid
+    saved = shutil.copytree(state, org.home / "saved state")
+
+    def job():
+        shutil.rmtree(state)
+        shutil.copytree(saved, state)
+        org.fs()._vault.pins.reset(Manifest(flipped(damaged, -1)))
+        recover(org.fs()._vault, remove=["bob"])
+
+    for _ in faults.at_each_step(kind, job, start):
+        is_published = storage.keys("manifests")[-1] > NEWEST
+        recover(org.fs()._vault, remove=[] if is_published else ["bob"])
+        with pytest.raises(AccessDenied):
+            org.fs("bob").ls("eng")
+        assert {storage[each] for each in storage.keys("set-aside")} == {damaged}
+        assert all(f.repaired or f.problem == "lost-epoch" for f in findings(org.fs(), repair=True))
+        assert_whole(org)

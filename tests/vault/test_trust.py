@@ -78,9 +78,9 @@ def test_an_old_manifest_under_a_new_number_is_refused(org):
 
 def test_a_fork_is_refused(org, tmp_path):
     fork = shutil.copytree(org.vault, tmp_path / "fork")
-    org.change().remove_member("bob").commit()
     for _ in range(2):
         org.run("root", "rotate", "audit", "--vault", fork)
+    org.change().remove_member("bob").commit()
     shutil.copytree(fork, org.vault, dirs_exist_ok=True)
     with pytest.raises(IntegrityError, match="forked"):
         org.fs("alice").ls("")
@@ -114,7 +114,7 @@ def test_with_nowhere_to_keep_a_pin_a_fingerprint_is_needed(org):
 
 
 def test_a_damaged_pin_is_not_taken_for_none(org):
-    Path(org.fs()._vault.pins._path).write_text("{")
+    Path(org.fs()._vault.pins._here.path).write_text("{")
     with pytest.raises(VaultError, match="--reset"):
         org.fs().ls("")
     org.run("bob", "trust", org.fingerprint, "--reset")

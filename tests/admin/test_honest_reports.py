@@ -1,0 +1,94 @@
+"""No report says that access has ended where it goes on."""
+
+import json
+import shutil
+
+import pytest
+from fsspec.callbacks import Callback
+
+from hackey_vault import UsageError
+from hackey_vault.admin.recover import recover
+from hackey_vault.identity.keys import PUBLIC_PREFIX, halves, to_text
+from hackey_vault.upkeep.status import UNKNOWN, status
+
+from ..support.machines import elsewhere
+
+
+def mixed(exchange_of, signing_of):
+    return to_text(PUBLIC_PREFIX, halves(exchange_of)[0] + halves(signing_of)[1])
+
+
+def eng(org):
+    return status(org.fs()._vault, "eng", Callback())[0]
+
+
+@pytest.mark.parametrize("how", ["person", "membership", "key", "class"])
+def test_the_authoritys_own_key_loses_nothing(org, how):
+    change = org.change().add_class("top", over=["eng"])
+    change.add_member("me", "top", key=org.key("root")).commit()
+    org.fs().pipe("eng/a", b"")
+    change = org.change()
+    report = {
+        "person": lambda: change.remove_member("me"),
+        "membership": lambda: change.remove_member("me", "top"),
+        "key": lambda: change.replace_key("me", org.key("other")),
+        "class": lambda: change.remove_class("top"),
+    }[how]().commit()
+    assert not report.lost and "still opens every class" in str(report)
+    assert eng(org).exposed == 0
+
+
+def test_a_key_under_a_new_name_loses_nothing(org):
+    change = org.change().remove_member("bob").add_member("robert", "audit", key=org.key("bob"))
+    report = change.commit()
+    assert report.lost == [(["bob"], ["eng"])] and "still opens audit" in str(report)
+
+
+@pytest.mark.parametrize("owner", ["bob", "root", "gone", "erin"])
+@pytest.mark.parametrize("half", [0, 1])
+def test_a_key_that_is_half_someone_elses_is_refused(org, owner, half):
+    org.change().add_member("gone", "eng", key=org.key("gone")).commit()
+    org.change().remove_member("gone").commit()
+    key = mixed(*[org.key(owner), org.key("new")][:: 1 - 2 * half])
+    for edit in (lambda c: c.add_member("x", "eng", key=key), lambda c: c.replace_key("bob", key)):
+        with pytest.raises(UsageError, match="in part a key of"):
+            edit(org.change().add_member("erin", "eng", key=org.key("erin"))).commit()
+    org.change().add_member("gone", "eng", key=org.key("gone")).commit()
+
+
+def test_a_vault_that_has_such_keys_still_opens(org, release):
+    for name, key in (
+        ("x", mixed(org.key("bob"), org.key("x"))),
+        ("y", mixed(org.key("y"), org.key("bob"))),
+    ):
+        release.run(org, "root", "member", "add", name, "eng", "--key", key)
+    assert org.fs("bob").ls("") == ["audit", "eng"]
+    report = org.change().remove_member("x").remove_member("y").commit()
+    assert report.lost == [(["y"], ["audit", "eng"])] and "x still opens" in str(report)
+
+
+def test_the_files_of_a_lost_epoch_count_as_exposed(org):
+    org.fs().pipe("eng/before", b"")
+    with elsewhere(org) as laptop:
+        laptop.change().add_member("erin", "eng", key=org.key("erin")).commit()
+    org.fs().pipe("eng/lost", b"")
+    org.manifests()[-1].unlink()
+    recover(org.fs()._vault, remove=["bob"])
+    assert eng(org)[2:6] == (2, 2, 2, ["bob", UNKNOWN])
+    org.fs().reencrypt()
+    assert eng(org)[2:6] == (2, 0, 0, [])
+
+
+@pytest.mark.parametrize(
+    "name", ["{} (conflicted copy)", "{}.sync-conflict-1", "Copy of {}", ".{}"]
+)
+def test_a_copy_of_a_class_directory_is_accounted_for(org, name):
+    org.fs().pipe("eng/d/a", b"a")
+    directory = org.stored("eng")
+    shutil.copytree(directory, directory.with_name(name.format(directory.name)))
+    org.change().remove_member("bob").commit()
+    for arguments in ((), ("eng",)):
+        assert "hackey check" in org.run("alice", "reencrypt", *arguments, code=1).err
+    assert "may be exposed" in org.run("alice", "status").err
+    found = json.loads(org.run("alice", "status", "eng", "--json").out)
+    assert found["classes"][0]["exposed"] if name.startswith("{") else found["outside"] == 1
