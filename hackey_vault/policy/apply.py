@@ -27,10 +27,11 @@ def apply_policy(
 ) -> Report:
     """Make the vault match the policy at `path`, in one manifest."""
     plan = Plan(vault, path, readmit)
-    report = plan.make(dry_run=dry_run)
-    for warning in plan.warnings:
-        _log.warning("%s", warning)
-    return report
+    try:
+        return plan.make(dry_run=dry_run)
+    finally:
+        for warning in plan.warnings:
+            _log.warning("%s", warning)
 
 
 class Plan:

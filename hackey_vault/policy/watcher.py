@@ -59,13 +59,14 @@ class Watcher:
     def run(self) -> None:
         """Return after `stop`. Whatever goes wrong meanwhile is logged."""
         self._log(f"watching {self._path}")
-        with closing(self._follower), closing(self._mark):
+        with closing(self._follower):
             while not self._stopping:
                 if version := self._follower.saved():
                     self._take(version)
                 if time.monotonic() >= self._next_try:
                     self._try()
                 self._follower.wait()
+        self._mark.close()  # not after an exception, which may be how a hung store was abandoned
 
     def stop(self) -> None:
         """Safe to call from a signal handler or another thread."""

@@ -106,3 +106,12 @@ def test_an_idle_watcher_makes_no_requests(org):
     Path(org.vault).rename(org.home / "away")
     watcher._try()
     assert log == ["nothing to change for p"]
+
+
+def test_a_mark_comes_and_goes_on_an_object_store(s3_org):
+    made = mark(s3_org)
+    assert "a watcher follows" in presence.warning(vault_of(s3_org))
+    assert s3_org.fs().check() == []
+    publish(vault_of(s3_org), lambda draft, _: draft.rotate(), via="watch")
+    made.close()
+    assert presence.warning(vault_of(s3_org)) is None
