@@ -24,6 +24,7 @@ with warnings.catch_warnings():
 
 from ..errors import FileChanged, VaultError
 from ..threads import concurrently
+from . import sftp_times
 from .backend import (
     PLAINLY,
     TEMPORARY_DIR,
@@ -69,7 +70,8 @@ def open_sftp(
 
 def _item(name: str, found: SFTPAttrs) -> Item:
     is_dir = stat.S_ISDIR((found.permissions or 0) & 0xFFFF)
-    return Item(name, is_dir, 0 if is_dir else found.size or 0, (found.mtime or 0) * 10**9)
+    mtime_ns = sftp_times.read(found.atime or 0, found.mtime or 0)
+    return Item(name, is_dir, 0 if is_dir else found.size or 0, mtime_ns)
 
 
 def _parent(key: str) -> str:
@@ -135,6 +137,10 @@ class SftpSource(Source):
             raise FileChanged
         return data
 
+    def version(self) -> bytes:
+        """Without the fraction of the time, which a mere read may clear."""
+        return self.head[:VERSION_SIZE] + b"%d %d" % (self.size, self.mtime_ns // 10**9)
+
 
 class SftpSink(Sink):
     def __init__(self, backend: "SftpBackend", key: str) -> None:
@@ -146,12 +152,12 @@ class SftpSink(Sink):
         request = backend.access.create, session.sftp, backend.path(self._temporary)
         with backend.explained(TEMPORARY_DIR):
             try:
-                file = session.call(*request)
+                file, top = session.call(*request)
             except FileNotFoundError:
                 backend.make_dirs(TEMPORARY_DIR)
-                file = session.call(*request)
+                file, top = session.call(*request)
         self._file: SFTPClientFile | None = file
-        self._sent: deque[Future[Any]] = deque([session.send(backend.access.settle, file)])
+        self._sent: deque[Future[Any]] = deque([session.send(backend.access.settle, file, top)])
 
     def write(self, data: Buffer) -> None:
         assert self._file is not None
@@ -381,9 +387,9 @@ class SftpBackend(Backend):
             raise
 
     def set_mtime(self, key: str, mtime_ns: int) -> None:
-        seconds = min(max(mtime_ns // 10**9, 0), 0xFFFFFFFF)
+        atime, mtime = sftp_times.to_set(mtime_ns)
         try:
-            self.ask("setstat", key, SFTPAttrs(atime=seconds, mtime=seconds))
+            self.ask("setstat", key, SFTPAttrs(atime=atime, mtime=mtime))
         except OSError as error:
             if error.errno not in (errno.ENOTSUP, errno.EACCES):  # the header has the time too
                 raise
@@ -398,5 +404,5 @@ class SftpBackend(Backend):
     def mend_permissions(self, key: str) -> None:
         session = self.session
         with self.explained(key):
-            if not session.call(self.access.mend, session.sftp, self.path(key)):
-                raise os_error(errno.EACCES)
+            if refusal := session.call(self.access.repair, session.sftp, self.path(key)):
+                raise refusal

@@ -15,6 +15,7 @@ from asyncssh import (
     SFTPError,
     SFTPFailure,
     SFTPOpUnsupported,
+    SFTPPermissionDenied,
 )
 
 from .permissions import NotPermitted, Permissions, refusal
@@ -28,6 +29,10 @@ def permissions_of(found: SFTPAttrs) -> Permissions | None:
     if not (stat.S_ISDIR(mode) or stat.S_ISREG(mode)):
         return None
     return Permissions(mode, found.uid or 0, found.gid or 0)
+
+
+def _for_new(top: Permissions | None, is_dir: bool) -> SFTPAttrs:
+    return SFTPAttrs(permissions=top.mode_below(is_dir) if top else None)
 
 
 async def _give(
@@ -50,29 +55,31 @@ class Access:
         self._root = root or "/"
         self._top: Permissions | None = None
         self._read_at = float("-inf")
+        self._as_made: dict[Permissions, SFTPAttrs] = {}
         self._names: dict[tuple[int, int], list[str]] = {}
 
     async def top(self, sftp: SFTPClient, afresh: bool = False) -> Permissions | None:
         if afresh or time.monotonic() - self._read_at > _FRESH_FOR:
             self._top = permissions_of(await sftp.stat(self._root))
-            self._read_at = time.monotonic()
+            self._read_at, self._as_made = time.monotonic(), {}
         return self._top
 
-    async def _for_new(self, sftp: SFTPClient, is_dir: bool) -> SFTPAttrs:
+    async def create(
+        self, sftp: SFTPClient, path: str
+    ) -> tuple[SFTPClientFile, Permissions | None]:
+        """The server's umask trims the mode, so `settle` must follow, on what this returns."""
         top = await self.top(sftp)
-        return SFTPAttrs(permissions=top.mode_below(is_dir) if top else None)
+        return await sftp.open(path, "xb", _for_new(top, is_dir=False)), top
 
-    async def create(self, sftp: SFTPClient, path: str) -> SFTPClientFile:
-        """The server's umask trims the mode, so `settle` must follow."""
-        return await sftp.open(path, "xb", await self._for_new(sftp, is_dir=False))
-
-    async def settle(self, file: SFTPClientFile) -> None:
-        if top := self._top:
+    async def settle(self, file: SFTPClientFile, top: Permissions | None) -> None:
+        """All files start in one directory, so how one came out tells for the next."""
+        if top:
             with suppress(SFTPError):
-                await _give(top, await file.stat(), file.setstat)
+                made = self._as_made[top] = self._as_made.get(top) or await file.stat()
+                await _give(top, made, file.setstat)
 
     async def make_dir(self, sftp: SFTPClient, path: str) -> None:
-        await sftp.mkdir(path, await self._for_new(sftp, is_dir=True))
+        await sftp.mkdir(path, _for_new(await self.top(sftp), is_dir=True))
         with suppress(SFTPError):
             await self.mend(sftp, path)
 
@@ -93,6 +100,16 @@ class Access:
         if (before := permissions_of(found)) and top.fault_in(before):
             return not ((after := permissions_of(await sftp.lstat(path))) and top.fault_in(after))
         return True
+
+    async def repair(self, sftp: SFTPClient, path: str) -> PermissionError | None:
+        """As `mend`, but return who could do it if we cannot."""
+        with suppress(SFTPPermissionDenied):
+            if await self.mend(sftp, path):
+                return None
+        found = permissions_of(await sftp.lstat(path))
+        owner = found and ((await self._named(sftp, path, found))[0] or f"user {found.uid}")
+        reason = f"only its owner, {owner}, or root can, with `hackey check --repair`"
+        return NotPermitted(errno.EPERM, reason)
 
     async def refusal(self, sftp: SFTPClient, path: str) -> PermissionError:
         """In the way is `path`, or else the deepest directory above it that can be seen."""

@@ -140,6 +140,20 @@ def test_all_takes_the_top_folders_mode_whatever_the_umask(tmp_path, top, umask,
         assert modes(root) == {(True, top), (False, file)}
 
 
+def test_a_listing_has_each_files_own_time_and_opens_only_those_that_moved_on(org, monkeypatch):
+    fs = org.fs("bob")
+    fs.pipe({"eng/plain": b"a", "eng/dated": b"b", "eng/touched": b"c"})
+    fs.utime("eng/dated", 1_500_000_000_123_456_789)
+    own = {name: fs.lstat(name).mtime_ns / 1e9 for name in fs.ls("eng")}
+    backend, key = fs._vault.backend, fs._vault.folder("eng").key
+    touched = os.stat(backend.path(key(("touched",))))
+    os.utime(backend.path(key(("touched",))), (touched.st_atime, touched.st_mtime + 2))
+    opened, real = [], backend.open
+    monkeypatch.setattr(backend, "open", lambda key, *rest: opened.append(key) or real(key, *rest))
+    assert {each["name"]: each["mtime"] for each in fs.ls("eng", detail=True)} == own
+    assert sorted(opened) == sorted([key(("dated",)), key(("touched",))])
+
+
 @pytest.fixture
 def team(machine):
     """Two users of one group, each with a server that runs as them."""
@@ -183,7 +197,7 @@ def test_a_refusal_names_the_folder_and_only_its_owner_can_mend_it(team):
             assert f"{top}/classes/d (owner user 61001" in str(caught.value)
             assert "check --repair" in str(caught.value)
     assert list(his.wrong_permissions("classes")) == ["d"]
-    with pytest.raises(PermissionError):
+    with pytest.raises(PermissionError, match="only its owner, user 61001"):
         his.mend_permissions("classes/d")
     for key in ("classes/d", "classes/d/a", "classes/link"):
         hers.mend_permissions(key)
