@@ -31,9 +31,9 @@ def open_writer(vault: Vault, path: AnyPath, mode: str, options: Mapping[str, An
     if mode not in ("wb", "ab", "xb"):
         raise io.UnsupportedOperation(f"mode {mode!r} is not supported; use rb, wb, ab or xb")
     place = paths.for_writing(vault, path)
-    if mode == "xb" and place.folder.find(place.path):
+    if mode == "xb" and options.get("look_first", True) and place.folder.find(place.path):
         raise failure(errno.EEXIST, str(place))
-    old = _to_replace(place, mode, options.get("replaces"))
+    old = to_replace(place, mode, options.get("replaces"))
     attributes = old.attributes if old else PLAIN_FILE
     if (permissions := options.get("permissions")) is not None:
         attributes = Attributes(Kind.FILE, permissions & 0o7777)
@@ -50,9 +50,10 @@ def open_writer(vault: Vault, path: AnyPath, mode: str, options: Mapping[str, An
     return writer
 
 
-def _to_replace(place: Place, mode: str, replaces: object) -> StoredFile | None:
+def to_replace(place: Place, mode: str, replaces: object) -> StoredFile | None:
     """Open the version that must still be in place at the commit, if there is one."""
-    if replaces is not None and not isinstance(replaces, Reader):
+    version = replaces.version if isinstance(replaces, Reader) else replaces
+    if version is not None and not isinstance(version, bytes):
         raise UsageError("`replaces` takes a file of the vault that was opened with mode 'rb'")
     if replaces is None and mode != "ab":
         return None
@@ -60,7 +61,7 @@ def _to_replace(place: Place, mode: str, replaces: object) -> StoredFile | None:
         old = posix.open_regular(place, WHOLE_FILE_PREFETCH if mode == "ab" else VERSION_SIZE)
     except FileNotFoundError:
         old = None
-    if replaces is not None and (old is None or version_of(old) != replaces.version):
+    if replaces is not None and (old is None or version_of(old) != version):
         if old:
             old.close()
         with Blame(str(place)):

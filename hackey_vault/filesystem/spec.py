@@ -30,7 +30,7 @@ from ..vault.listings import Info
 from ..vault.open import forget_shared_vaults, shared_vault
 from ..vault.paths import AnyPath
 from ..vault.settings import Settings
-from .opening import PLAIN_FILE, TextWriter, compressing, open_writer, terms_of
+from .opening import PLAIN_FILE, TextWriter, compressing, open_writer, terms_of, to_replace
 from .options import ResolvesOptions, as_options
 from .reader import Reader
 from .writer import Writer, byte_view
@@ -300,9 +300,21 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
 
     # Beyond fsspec.
 
-    def replace(self, source: AnyPath, target: AnyPath) -> None:
-        """Rename a file or folder to exactly `target`, like `os.replace`."""
-        bulk.move_one(self._vault, source, target)
+    def replace(self, source: AnyPath, target: AnyPath, *, replaces: object = None) -> None:
+        """Rename to exactly `target`, like `os.replace`. `replaces` is as for `open`."""
+        old = to_replace(paths.for_writing(self._vault, target), "wb", replaces)
+        try:
+            bulk.move_one(self._vault, source, target, old.source if old else None)
+        finally:
+            if old:
+                old.close()
+
+    def conflict_path(self, path: AnyPath, version: bytes) -> str:
+        """Where `check --repair` would keep a second version of a file."""
+        from ..upkeep.repairs import tagged_name
+
+        folder, _, name = paths.normal(path).rpartition("/")
+        return f"{folder}/{tagged_name(name, f'conflict {version[:4].hex()}')}"
 
     def lstat(self, path: AnyPath) -> FileStatus:
         """Kind, size, mode bits and time. Unlike `info`, it reads and authenticates the header."""

@@ -37,6 +37,11 @@ class Writer(io.BufferedIOBase):
         self._position = 0
         self._new = place.folder.create(place.path, attributes, terms)
 
+    @property
+    def version(self) -> bytes:
+        """What `version` its readers will have, once it is committed."""
+        return self._new.version
+
     def writable(self) -> bool:
         return True
 
@@ -86,14 +91,17 @@ class Writer(io.BufferedIOBase):
 
     def withdraw(self, fs: AbstractFileSystem) -> Reader:
         """Discard the file, but return a reader of what was written. On local disk only."""
+        reader = self.read_back(fs)
+        self.discard()
+        return reader
+
+    def read_back(self, fs: AbstractFileSystem) -> Reader:
+        """End the writing. The reader outlasts `discard` or `commit`, even one that fails."""
         folder, path = self._place
         if not folder.backend.traits.read_back:
             raise io.UnsupportedOperation("only a local store can give back an unfinished file")
         with self._lock:
-            try:
-                source = self._new.read_back()
-            finally:
-                self.discard()
+            source = self._new.read_back()
         header = folder.header_of(source)
         return Reader(fs, StoredFile(self.name, source, header, header.slot_of(path), False))
 

@@ -10,7 +10,7 @@ from ..errors import UsageError
 from ..folders import moves, posix
 from ..folders.blame import failure
 from ..folders.listing import Role
-from ..stores.backend import PLAINLY
+from ..stores.backend import PLAINLY, Source
 from ..threads import concurrently
 from ..vault import listings, paths
 from ..vault.open import Vault
@@ -141,8 +141,10 @@ def move(
         move_one(tree.vault, old, new)
 
 
-def move_one(vault: Vault, source: AnyPath, target: AnyPath) -> None:
-    moves.move(paths.for_removing(vault, source), paths.for_writing(vault, target))
+def move_one(
+    vault: Vault, source: AnyPath, target: AnyPath, replaced: Source | None = None
+) -> None:
+    moves.move(paths.for_removing(vault, source), paths.for_writing(vault, target), replaced)
 
 
 def target_of(vault: Vault, source: str, target: str) -> str:
