@@ -39,12 +39,11 @@ class Guard:
     def claim(self, backend: Backend, key: str, terms: Terms) -> Iterator[None]:
         """Around the commit of a file. Raises ENOTDIR or EISDIR, as a disk does."""
         above = _folders_above(key)
-        is_folder = os_error(errno.EEXIST if terms.exclusive else errno.EISDIR)
         with self._lock:
             if any(other in above for other in self._writing):
                 raise os_error(errno.ENOTDIR)
             if any(other.startswith(f"{key}/") for other in self._writing):
-                raise is_folder
+                raise os_error(errno.EISDIR)
             is_cleared = key in self._cleared and all(each in self._no_files for each in above)
             self._cleared.difference_update(above)
             self._no_files.pop(key, None)
@@ -54,7 +53,7 @@ class Guard:
             if not (is_cleared or terms.unchanged):
                 self._require_no_files(backend, above)
                 if not key.endswith(_MARKERS) and backend.entries(key):
-                    raise is_folder
+                    raise os_error(errno.EISDIR)
             yield
             if not terms.unchanged:
                 self._note_no_files(above)

@@ -160,7 +160,7 @@ class NewFile(Secret):
         if self._body:
             self._attempt(self._body.finish)
             self._body = None
-            if self._terms.mtime_ns is not None:  # dated by the clock, which has moved on
+            if self._terms.mtime_ns is not None:  # the clock has moved on
                 header, self._terms = self._seal()
                 self._attempt(self._staged.sink.amend, header)
             self._attempt(self._staged.sink.close)

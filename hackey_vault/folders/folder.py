@@ -208,18 +208,35 @@ class ClassFolder(Secret):
         return self._guard.expecting(self.backend, keys)
 
     def _seal(
-        self, header: Header, path: Path, attributes: Attributes, terms: Terms
+        self,
+        header: Header,
+        path: Path,
+        attributes: Attributes,
+        terms: Terms,
+        stored: int | None = None,
     ) -> tuple[bytes, Terms]:
         """A time that was asked for goes into the header alone: the stored one is for mirrors."""
-        own, stored = terms.mtime_ns, None
+        own = terms.mtime_ns
         if own is None and self.backend.traits.advances_mtime:
             own = stored = times.own_time_now()
         return header.seal(path, attributes.dated(own)), terms._replace(mtime_ns=stored)
 
-    def create(self, path: Path, attributes: Attributes, terms: Terms = PLAINLY) -> NewFile:
+    def time_after(self, original: Source | None) -> int | None:
+        """The stored time for a copy, which a tool that tracks renames must not take for one."""
+        if original is None or not self.backend.traits.advances_mtime:
+            return None
+        return times.stored_time(original.mtime_ns)
+
+    def create(
+        self,
+        path: Path,
+        attributes: Attributes,
+        terms: Terms = PLAINLY,
+        copy_of: Source | None = None,
+    ) -> NewFile:
         folder = self.renewed(path)
         header = Header.new(folder.keys)
-        seal = partial(folder._seal, header, path, attributes, terms)
+        seal = partial(folder._seal, header, path, attributes, terms, self.time_after(copy_of))
         return NewFile(folder.stage(path), seal, header.file_key, lambda: self.renewed(path))
 
     def write(

@@ -39,7 +39,7 @@ class Place(NamedTuple):
 def copy_content(file: StoredFile, target: Place, unchanged: Source | None = None) -> None:
     """Encrypt a file again under a new file key, keeping its time."""
     terms = Terms(unchanged=unchanged, durable=True, mtime_ns=file.mtime_ns)
-    with target.folder.create(target.path, file.attributes, terms) as new:
+    with target.folder.create(target.path, file.attributes, terms, file.source) as new:
         for block in file.blocks():
             new.write(block)
         new.commit()
@@ -54,7 +54,7 @@ def copy_rebound(
         staged.sink.write(file.header.seal(target.path, attributes))
         for stored in file.stored_body():
             staged.sink.write(stored)
-        staged.commit(terms._replace(durable=True, mtime_ns=None))
+        staged.commit(terms._replace(durable=True, mtime_ns=target.folder.time_after(file.source)))
 
 
 def move(source: Place, target: Place, replaced: Source | None = None) -> None:
@@ -193,7 +193,12 @@ def _rename_in_place(disk: Backend, source: Place, target: Place, inside: Sequen
     for old_key, _, slot, sealed in bindings:
         disk.patch(old_key, SLOT_OFFSETS[1 - slot], sealed, flush=True)
     with Blame(str(target)):
-        disk.rename(folder.key(source.path), folder.key(target.path))
+        try:
+            disk.rename(folder.key(source.path), folder.key(target.path))
+        except PermissionError:  # it certainly stayed where it was
+            for old_key, _, slot, _ in bindings:
+                disk.patch(old_key, SLOT_OFFSETS[1 - slot], EMPTY_SLOT)
+            raise
         for _, new_key, slot, _ in bindings:
             disk.patch(new_key, SLOT_OFFSETS[slot], EMPTY_SLOT)
     folder.tidy(source.path)

@@ -25,6 +25,7 @@ MAGIC = b"HKY\x01"
 _PREFIX = struct.Struct(">4sI16s")
 _SLOT_CONTENT = struct.Struct(">32sBHq32s")
 _NONCE_SIZE = 12
+_MOST_EPOCHS_AHEAD = 1 << 16
 _LATEST = 2**63 - 1
 _SLOT_SIZE = _NONCE_SIZE + _SLOT_CONTENT.size + 16
 EMPTY_SLOT = bytes(_SLOT_SIZE)
@@ -102,17 +103,17 @@ class Header(Secret):
             header.is_lost, header.is_early = True, epoch > keys.epoch
             if header._open_slots(unverified):
                 return header
-        # The authority would have opened any epoch's. Others can tell if just the number is wrong.
-        if epoch > keys.epoch and not cipher and not cls._is_renumbered(keys, salt, unverified):
+        if not cipher and cls._may_be_early(keys, epoch, salt, unverified):  # not the authority
             raise UnknownEpoch(f"it claims epoch {epoch}, but its class is only at {keys.epoch}")
         raise IntegrityError("its header was altered, or belongs to another class or vault")
 
     @classmethod
-    def _is_renumbered(cls, keys: ClassKeys, salt: bytes, unverified: bytes) -> bool:
-        return any(
-            cls(keys.context, epoch, salt, cipher)._open_slots(unverified)
-            for epoch in range(keys.epoch, 0, -1)
-            if (cipher := keys.cipher(epoch))
+    def _may_be_early(cls, keys: ClassKeys, epoch: int, salt: bytes, unverified: bytes) -> bool:
+        """Not if its number is absurd, or is all that keeps it from opening."""
+        return keys.epoch < epoch <= keys.epoch + _MOST_EPOCHS_AHEAD and not any(
+            cls(keys.context, known, salt, cipher)._open_slots(unverified)
+            for known in range(keys.epoch, 0, -1)
+            if (cipher := keys.cipher(known))
         )
 
     def _open_slots(self, unverified: bytes) -> bool:

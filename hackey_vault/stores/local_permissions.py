@@ -51,6 +51,8 @@ class TopFolder:
             self._acl = acl | {_MASK: group} if _MASK in acl else {}
         if self._acl:  # the store's owner must not be shut out of what the others make
             self._acl[_NAMED_USER, status.st_uid] = 7
+        # Beside an ACL, the mode's group bits are only a mask.
+        self._is_for_group = not self._acl or bool(self._acl[_GROUP] & ~self._acl[_OTHERS])
         self.file_mode = self._permissions.mode_below(is_dir=False)
 
     def is_as(self, status: os.stat_result) -> bool:
@@ -67,7 +69,8 @@ class TopFolder:
             if (found.st_uid, found.st_gid) != (uid, top.gid):
                 os.fchown(descriptor, uid, top.gid)
         except OSError as error:
-            errors.append(error)
+            if self._is_for_group and (mode >> 3 & ~mode & 7 or uid != found.st_uid):
+                errors.append(error)
         try:
             if self._acl:
                 os.setxattr(descriptor, _ACCESS, self._packed_acl(7 if is_dir else 6))
@@ -85,7 +88,8 @@ class TopFolder:
     def fault_in(self, path: str, status: os.stat_result) -> str | None:
         if not (stat.S_ISDIR(status.st_mode) or stat.S_ISREG(status.st_mode)):
             return None
-        if fault := self._permissions.fault_in(_permissions(status)):
+        gid = status.st_gid if self._is_for_group else self._permissions.gid
+        if fault := self._permissions.fault_in(Permissions(status.st_mode, status.st_uid, gid)):
             return fault
         found = _acl(path, _ACCESS) if self._acl else {}
         for (tag, number), bits in self._acl.items():
@@ -109,8 +113,11 @@ class TopFolder:
                 os.close(above)
             self.bestow(descriptor, strictly=True)
         except PermissionError:
-            owner = _names(os.lstat(f"{self._path}/{key}"))[0]
+            status = os.lstat(f"{self._path}/{key}")
+            owner = _names(status)[0]
             reason = f"only its owner, {owner}, or root can, with `hackey check --repair`"
+            if status.st_uid == os.geteuid():
+                reason = f"you are not in the store's group, {self._permissions.gid}"
             raise NotPermitted(errno.EPERM, reason) from None
         finally:
             os.close(descriptor)

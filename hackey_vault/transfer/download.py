@@ -118,6 +118,7 @@ class Download:
                 with open(target, "wb") as device:
                     return _copy(file, device.write, callback)
             target = os.path.realpath(target)
+            self._store.refuse(os.path.dirname(target), target)
         descriptor, temporary = _create_beside(target, file.attributes.mode & 0o777)
         try:
             _copy(file, lambda block: _write(descriptor, block, target), callback)

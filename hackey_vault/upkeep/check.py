@@ -5,6 +5,7 @@ one at a time, so a worker that dies or repeats itself can do no harm.
 """
 
 from concurrent.futures import Executor
+from contextlib import suppress
 from functools import cached_property, partial
 
 from fsspec.callbacks import Callback
@@ -16,16 +17,18 @@ from ..folders.content import StoredFile
 from ..folders.folder import FOR_WRITING, ClassFolder
 from ..folders.listing import Node, Role, is_litter
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place
-from ..format.header import Kind, digest_of
+from ..format.header import ON_ITS_WAY, Kind, UnknownEpoch, digest_of
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path
 from ..format.offsets import EMPTY_FILE_SIZE
 from ..vault.open import Vault
 from . import layout, repairs
 from .findings import Finding, Problem, Remedy, settle
+from .permissions import check_permissions
 from .sweep import chosen_classes, sweep
 
 _READ = (Role.FILE, Role.MARKER, Role.CONFLICT, Role.STRAY)
 _RESTORE = "restore it from a backup, or save what is intact with `hackey salvage`"
+_WAIT = f"{ON_ITS_WAY}, so check again once the store has been synced"
 
 Fault = tuple[Problem, str]
 
@@ -39,6 +42,8 @@ def check(
 ) -> list[Finding]:
     """Return what is wrong in one class or, with none, in all that open and around them."""
     classes = [_ClassCheck(vault, name, repair) for name in chosen_classes(vault, class_name)]
+    names = {vault.folder(each.name).key(()): each.name for each in classes}
+    findings = check_permissions(vault.backend, names, class_name is None, repair)
     copies = layout.class_directories(vault)
     for each in classes:
         each.scan(copies)
@@ -47,7 +52,7 @@ def check(
     results = sweep(vault, _inspect, files, executor, callback)
     for (each, node), faults in zip(work, results, strict=True):
         each.faults += [(node, fault) for fault in faults]
-    findings = [finding for each in classes for finding in each.conclude()]
+    findings += [finding for each in classes for finding in each.conclude()]
     if class_name is None:
         findings += layout.check_layout(vault, repair)
     return findings
@@ -62,6 +67,8 @@ def _inspect(vault: Vault, class_name: str, node: Node) -> list[Fault]:
 def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
     try:
         with folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:
+            if file.header.is_early:  # only the authority gets this far
+                return [("early", f"it is of epoch {file.header.epoch}, which the manifest lacks")]
             faults = _header_faults(node, file)
             try:
                 body = BodyReader(file.source, file.header.file_key, file.remote)
@@ -74,6 +81,8 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
         return []
     except FileChanged:
         return [("unreadable", "it kept changing while it was read")]
+    except UnknownEpoch as error:
+        return [("early", str(error))]
     except IntegrityError as error:
         if node.role is Role.STRAY:
             return [("stray", f"{node.key} is no file of this class")]
@@ -115,6 +124,7 @@ class _ClassCheck:
         self._vault = vault
         self._repair = repair
         self._findings: list[Finding] = []
+        self._unlisted_keys: list[str] = []
 
     @property
     def _folder(self) -> ClassFolder:
@@ -124,7 +134,9 @@ class _ClassCheck:
         folder = self._folder
         own = folder.key(())
         try:
-            self.nodes.extend(folder.scan((), deep=True))
+            self.nodes.extend(
+                folder.scan((), deep=True, thorough=True, on_unreadable=self._unlisted)
+            )
             for key in directories:
                 if key != own and key.startswith(own):
                     self.nodes.append(Node(Role.SCAFFOLD, (), key))
@@ -135,7 +147,27 @@ class _ClassCheck:
             detail = f"{error.strerror}, so not all of the class was checked"
             self._findings.append(Finding("unreadable", self.name, own, detail))
 
+    def _unlisted(self, node: Node, error: OSError) -> None:
+        detail = f"{error.strerror}; nothing in this folder was checked"
+        self._findings.append(
+            Finding("unreadable", self._folder.plain(node.path), node.key, detail)
+        )
+        self._unlisted_keys.append(node.key)
+
+    def _clashes(self) -> list[tuple[Node, Fault]]:
+        folders = {node.key for node in self.nodes if node.role is Role.FOLDER}
+        return [
+            (node, ("clash", "a file and a folder have this one name"))
+            for node in self.nodes
+            if node.role is Role.HIDDEN or (node.role is Role.FILE and node.key in folders)
+        ]
+
+    @cached_property
+    def _early(self) -> list[Node]:
+        return [node for node, fault in self.faults if fault[0] == "early"]
+
     def conclude(self) -> list[Finding]:
+        self.faults += self._clashes()
         # Moves go last: a stray or a bad marker stops one, and it changes the others' paths.
         for node, fault in self.faults:
             if fault[0] != "interrupted-move":
@@ -153,12 +185,29 @@ class _ClassCheck:
             detail = f"in the folder's marker: {detail}"
         if problem == "misplaced" and (origin := self._origin(node)):
             detail += f" ({self._folder.plain(origin)})"
+        if problem == "early" and self._may_be_lost(node):
+            problem, detail = "lost-epoch", f"{detail}; {ON_ITS_WAY}, or else it was lost"
         finding = Finding(problem, path, node.key, detail)
         self._findings.append(settle(finding, self._remedy(node, problem), self._repair))
+
+    def _may_be_lost(self, node: Node) -> bool:
+        """A recovery can leave a class at an earlier epoch than some of its files."""
+        history = self._vault.manifest().history()
+        if not any(event[0] == "recover" for entry in history for event in entry.events):
+            return False
+        with suppress(OSError), self._folder.open_stored(node):
+            return True
+        return False
 
     def _remedy(self, node: Node, problem: Problem) -> Remedy | str:
         folder = self._folder
         match problem:
+            case "early":
+                return _WAIT
+            case "clash" if any(node.key == early.key for early in self._early):
+                return _WAIT
+            case "clash":
+                return Remedy("renames the file", partial(repairs.name_clash, folder, node))
             case "conflict":
                 return Remedy("gives it a name", partial(repairs.name_conflict, folder, node))
             case "misplaced":
@@ -187,6 +236,9 @@ class _ClassCheck:
         if target is None:
             return "run `hackey mv` again if it has not finished"
         if place := repairs.place_in_class(source.folder, target):
+            tops = source.path, place.path
+            if any(node.path[: len(top)] == top for node in self._early for top in tops):
+                return _WAIT
             return Remedy(f"moves the rest to {place}", partial(repairs.finish_move, source, place))
         # A former member can forge the note, to have files moved to a class that they can read.
         return f"if it was meant for {target}, run that move again; if not, rename the folder"
@@ -213,21 +265,28 @@ class _ClassCheck:
                 items = list(folder.backend.walk(key))
             except FileNotFoundError:
                 continue
-            if not any(map(layout.may_hold_data, items)):
+            markers = (f"{key}/{item.name}" for item in items if item.size == EMPTY_FILE_SIZE)
+            if not (any(map(layout.may_hold_data, items)) or any(map(self._is_early, markers))):
                 detail = f"the directory {key} holds no file"
                 finding = Finding("leftover", folder.plain(tree[0].path), key, detail)
                 remove = partial(repairs.remove_scaffold, folder, tree, items)
                 self._findings.append(settle(finding, Remedy("removes it", remove), self._repair))
 
+    def _is_early(self, key: str) -> bool:
+        try:
+            with self._folder.backend.open(key) as source:
+                return self._folder.header_of(source).is_early
+        except OSError as error:
+            return isinstance(error, UnknownEpoch)
+
     def _spare_trees(self) -> list[list[Node]]:
         """The scaffolds above nothing that stays, each with the scaffolds below it."""
         gone = {finding.stored for finding in self._findings if finding.repaired}
         needed = set()
-        for node in self.nodes:
-            if node.role not in (Role.SCAFFOLD, Role.JUNK) and node.key not in gone:
-                key = node.key
-                while (key := key.rpartition("/")[0]) and key not in needed:
-                    needed.add(key)
+        staying = [n.key for n in self.nodes if n.role not in (Role.SCAFFOLD, Role.JUNK)]
+        for key in {*staying, *self._unlisted_keys} - gone:
+            while (key := key.rpartition("/")[0]) and key not in needed:
+                needed.add(key)
         trees: list[list[Node]] = []
         tree_of: dict[str, list[Node]] = {}
         for node in self.nodes:

@@ -16,6 +16,9 @@ Problem = Literal[
     "interrupted-rename",
     "interrupted-move",
     "leftover",
+    "early",
+    "clash",
+    "permissions",
 ]
 
 

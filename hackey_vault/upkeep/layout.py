@@ -7,6 +7,7 @@ from functools import partial
 from ..errors import IntegrityError
 from ..folders.folder import CLASSES_DIR, NOW, class_key
 from ..folders.listing import is_junk
+from ..format.header import ON_ITS_WAY
 from ..format.names import FOLDER_MARKER, stored_marker
 from ..format.offsets import EMPTY_FILE_SIZE
 from ..keys.manifest import Manifest
@@ -40,7 +41,7 @@ def check_layout(vault: Vault, repair: bool) -> list[Finding]:
     found = [
         *_strays(backend),
         *_older_manifests(backend, numbers, manifest),
-        *_orphans(backend, unowned(directories, manifest)),
+        *_orphans(backend, unowned(directories, manifest), numbers, manifest),
         *_abandoned_writes(backend),
     ]
     return [settle(finding, remedy, repair) for finding, remedy in found]
@@ -95,16 +96,31 @@ def leads_to(older: Manifest, newer: Manifest) -> bool:
     )
 
 
-def _orphans(backend: Backend, keys: Sequence[str]) -> Iterator[tuple[Finding, Remedy | str]]:
+def _orphans(
+    backend: Backend, keys: Sequence[str], numbers: Sequence[int], newest: Manifest
+) -> Iterator[tuple[Finding, Remedy | str]]:
+    """A class's files, or its empty folders, may arrive before the manifest that adds it."""
+    never_owned = keys
+    for number in numbers if keys else ():
+        with suppress(FileNotFoundError, IntegrityError):
+            if leads_to(older := manifests.load(backend, number, newest.fingerprint), newest):
+                never_owned = unowned(never_owned, older)
     for key in keys:
         try:
             items = list(backend.walk(key))
         except FileNotFoundError:
             continue
+        except PermissionError as error:
+            yield Finding("unreadable", "", key, error.strerror or ""), "it was not checked"
+            continue
+        wait = f"{ON_ITS_WAY}; if none comes, " * (key in never_owned)
         if files := sum(map(may_hold_data, items)):
             detail = f"no class owns this directory, which holds files ({files:,})"
             advice = "the authority's `hackey recover` makes it a class, if they are this vault's"
-            yield Finding("orphan", "", key, detail), advice
+            yield Finding("orphan", "", key, detail), wait + advice
+        elif wait and not all(item.is_dir or is_junk(item) for item in items):
+            detail = "no class owns this directory, which holds empty folders"
+            yield Finding("orphan", "", key, detail), f"{wait}move it out of the store"
         else:
             finding = Finding("leftover", "", key, "no class owns this directory, which is empty")
             yield finding, Remedy("removes it", partial(remove_directory, backend, key, items))
@@ -124,11 +140,16 @@ def remove_directory(backend: Backend, key: str, items: Sequence[Item]) -> str:
     return "removed"
 
 
-def _abandoned_writes(backend: Backend) -> Iterator[tuple[Finding, Remedy]]:
+def _abandoned_writes(backend: Backend) -> Iterator[tuple[Finding, Remedy | str]]:
     def clear(key: str) -> str:
         backend.clear_abandoned_write(key)
         return "removed"
 
-    for key in backend.abandoned_writes():
+    try:
+        keys = backend.abandoned_writes()
+    except PermissionError as error:
+        yield Finding("unreadable", "", TEMPORARY_DIR, error.strerror or ""), "it was not checked"
+        return
+    for key in keys:
         finding = Finding("leftover", "", key, "it is a write that was never finished")
         yield finding, Remedy("removes it", partial(clear, key))

@@ -41,6 +41,12 @@ def name_conflict(folder: ClassFolder, node: Node) -> str:
         return _rehome(file, node, Place(folder, (LOST_AND_FOUND,)), name, "conflict")
 
 
+def name_clash(folder: ClassFolder, node: Node) -> str:
+    """Move a file out of the way of the folder whose name it has."""
+    outcome = name_conflict(folder, node)
+    return f"{outcome}; check again, for what it hid" if node.role is Role.HIDDEN else outcome
+
+
 def rescue(folder: ClassFolder, node: Node, origin: Path | None) -> str:
     """Name an authentic file after the path it was written for, never the one it was found at."""
     with Blame(folder.plain(node.path)), folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:

@@ -10,7 +10,7 @@ from ..errors import IntegrityError
 from ..folders.blame import Blame, failure
 from ..folders.moves import Place
 from ..format.body import Chunks
-from ..format.header import Header, mended
+from ..format.header import Header, UnknownEpoch, mended
 from ..format.offsets import PLAIN_CHUNK, STORED_CHUNK, TAG_SIZE, stored_offset_of
 from ..stores.backend import Source
 
@@ -56,6 +56,8 @@ def salvage(place: Place, local: str) -> Salvage:
 def _header(place: Place, source: Source) -> Header:
     try:
         return place.folder.header_of(source)
+    except UnknownEpoch:
+        raise
     except IntegrityError:
         for guess in mended(place.folder.keys, source.head):
             with suppress(IntegrityError):
