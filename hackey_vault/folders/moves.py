@@ -214,9 +214,17 @@ def _contents(source: Place, target: Place) -> list[Node]:
     return nodes
 
 
+def file_above(place: Place) -> Node | None:
+    """The file, if any, that has the name of a folder on the way to this place."""
+    above = (place.folder.find(place.path[:depth]) for depth in range(1, len(place.path)))
+    return next((node for node in above if node and node.role is Role.FILE), None)
+
+
 def _move_each_file(source: Place, target: Place) -> None:
     """Move a folder file by file. A note in it says where to, so that a rerun can finish."""
     nodes = _contents(source, target)
+    if file_above(target):  # or the note would stay, of a move that cannot begin
+        raise failure(errno.ENOTDIR, str(target))
     note = to_bytes(str(target))
     source.folder.write(
         (*source.path, MOVE_MARKER), Attributes(Kind.MOVE), note, Terms(durable=True)

@@ -24,7 +24,7 @@ from ..vault.open import Vault
 from . import layout, repairs
 from .findings import Finding, Problem, Remedy, settle
 from .permissions import check_permissions
-from .sweep import chosen_classes, sweep
+from .sweep import awaits_manifest, chosen_classes, sweep
 
 _READ = (Role.FILE, Role.MARKER, Role.CONFLICT, Role.STRAY)
 _RESTORE = "restore it from a backup, or save what is intact with `hackey salvage`"
@@ -191,12 +191,8 @@ class _ClassCheck:
         self._findings.append(settle(finding, self._remedy(node, problem), self._repair))
 
     def _may_be_lost(self, node: Node) -> bool:
-        """A recovery can leave a class at an earlier epoch than some of its files."""
-        history = self._vault.manifest().history()
-        if not any(event[0] == "recover" for entry in history for event in entry.events):
-            return False
-        with suppress(OSError), self._folder.open_stored(node):
-            return True
+        with suppress(OSError), self._folder.open_stored(node) as file:
+            return not awaits_manifest(self._vault, file)
         return False
 
     def _remedy(self, node: Node, problem: Problem) -> Remedy | str:

@@ -13,7 +13,7 @@ from ..folders.listing import Node, Role
 from ..folders.moves import Place, copy_content
 from ..vault.open import Vault
 from . import layout
-from .sweep import chosen_classes, everything_in, outside_any_class, sweep
+from .sweep import chosen_classes, everything_in, outside_any_class, refuse_early, sweep
 
 _PASSES = 6
 
@@ -26,7 +26,7 @@ class Reencryption:
     current: int = 0
     """Files that were in their class's present epoch already."""
     errors: list[OSError] = field(default_factory=list)
-    """One for each file that was left as it was."""
+    """One for each file that was left as it was, and each folder that could not be seen into."""
 
 
 class _Outcome(Enum):
@@ -47,8 +47,9 @@ def reencrypt(
         vault.backend.clear_abandoned_write(key)
     known: dict[_File, _Outcome | OSError] = {}
     epochs = _epochs(vault, classes)
+    unseen: dict[str, OSError] = {}
     for passes in range(_PASSES):
-        files, result.errors = _scan(vault, classes)
+        files, result.errors = _scan(vault, classes, unseen, thorough=not passes)
         waiting = [file for file in files if file not in known]
         outcomes = list(sweep(vault, _rewrite, waiting, executor, callback))
         callback = Callback()  # later passes are short, and would only make a bar jump back
@@ -73,7 +74,10 @@ def _epochs(vault: Vault, classes: list[str]) -> list[bytes]:
     return [vault.folder(name).keys.epoch_salt for name in classes]
 
 
-def _scan(vault: Vault, classes: list[str]) -> tuple[list[_File], list[OSError]]:
+def _scan(
+    vault: Vault, classes: list[str], unseen: dict[str, OSError], thorough: bool
+) -> tuple[list[_File], list[OSError]]:
+    """`unseen` gathers the folders that any scan could not see into."""
     files: list[_File] = []
     directories = layout.class_directories(vault)
     errors = [
@@ -81,12 +85,14 @@ def _scan(vault: Vault, classes: list[str]) -> tuple[list[_File], list[OSError]]
         for key in outside_any_class(vault)
     ]
     for name in classes:
-        for node in everything_in(vault, name, directories):
+        nodes, closed = everything_in(vault, name, directories, thorough)
+        unseen.update((str(error), error) for error in closed)
+        for node in nodes:
             if node.role in (Role.FILE, Role.MARKER):
                 files.append((name, node))
             elif node.is_unplaced:
                 errors.append(vault.folder(name).unplaced_error(node))
-    return files, errors
+    return files, [*errors, *unseen.values()]
 
 
 def _count(files: list[_File], known: dict[_File, _Outcome | OSError], *wanted: _Outcome) -> int:
@@ -99,6 +105,7 @@ def _rewrite(vault: Vault, class_name: str, node: Node) -> _Outcome | OSError:
         with folder.open(node.path) as file:
             if file.header.is_current(folder.keys):
                 return _Outcome.CURRENT
+            refuse_early(vault, file)
             copy_content(file, Place(folder, node.path), unchanged=file.source)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileChanged):
         return _Outcome.MOVED

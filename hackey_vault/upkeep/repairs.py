@@ -61,9 +61,8 @@ def rescue(folder: ClassFolder, node: Node, origin: Path | None) -> str:
 
 def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) -> str:
     folder = parent.folder
-    for depth in range(1, len(parent.path) + 1):
-        if (above := folder.find(parent.path[:depth])) and above.role is Role.FILE:
-            raise failure(errno.ENOTDIR, folder.plain(above.path))
+    if above := moves.file_above(parent.child(name)):
+        raise failure(errno.ENOTDIR, folder.plain(above.path))
     # The tag comes from the file, so a repair that is run again finds its own copy.
     tag = f"{label} {file.source.head[HEADER_SIZE : HEADER_SIZE + 4].hex()}"
     for attempt in range(1, _NAMES_TRIED):

@@ -1,18 +1,22 @@
 """How many files a former member's keys could still open, and whose keys those are."""
 
+import logging
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from typing import NamedTuple
 
 from fsspec.callbacks import Callback
 
-from ..errors import IntegrityError, UpgradeNeeded
+from ..errors import AccessDenied, IntegrityError, UpgradeNeeded, explain
+from ..folders.blame import Blame
 from ..folders.folder import NOW
 from ..folders.listing import Node, Role
+from ..format.header import UnknownEpoch
 from ..keys.history import KEY_ENDED, old_key_of
 from ..keys.manifest import Manifest
 from ..vault.open import Vault
 from . import layout
-from .sweep import chosen_classes, everything_in, sweep
+from .sweep import chosen_classes, everything_in, refuse_early, sweep
 
 UNKNOWN = "(whoever a lost manifest let in)"
 
@@ -27,26 +31,38 @@ class ClassStatus(NamedTuple):
     """Those of them, and of their conflict copies, that some former member's keys may open."""
     former_members: list[str]
     unverified: int
-    """Damaged files, conflict copies and strays, which `reencrypt` cannot rewrite."""
+    """What `reencrypt` cannot rewrite: files that do not open, conflict copies and strays, and
+    one for each folder that cannot be seen into. Unless it is 0, more may be exposed."""
 
 
-def status(vault: Vault, class_name: str | None, callback: Callback) -> list[ClassStatus]:
+def _warn(error: OSError) -> None:
+    logging.getLogger(__name__).warning("%s", explain(error))
+
+
+def status(
+    vault: Vault,
+    class_name: str | None,
+    callback: Callback,
+    on_unseen: Callable[[OSError], None] = _warn,
+) -> list[ClassStatus]:
+    """`on_unseen` hears of each file or folder that is out of reach, or awaits a manifest."""
     classes = chosen_classes(vault, class_name)
     epochs: dict[str, Counter[int | None]] = {name: Counter() for name in classes}
-    files, copies, directories = [], [], layout.class_directories(vault)
-    for name in classes:
-        for node in everything_in(vault, name, directories):
-            if node.role is Role.FILE:
-                files.append((name, node))
-            elif node.is_unplaced:
-                copies.append((name, node))
-    for (name, _), epoch in zip(files, sweep(vault, _epoch_of, files, None, callback), strict=True):
-        if epoch != _GONE:
-            epochs[name][epoch] += 1
     strays: dict[str, Counter[int | None]] = {name: Counter() for name in classes}
-    for name, node in copies:
-        if (epoch := _epoch_of(vault, name, node)) != _GONE:
-            strays[name][epoch] += 1
+    files, directories = [], layout.class_directories(vault)
+    for name in classes:
+        nodes, unseen = everything_in(vault, name, directories)
+        files += [(name, node) for node in nodes if node.role is Role.FILE or node.is_unplaced]
+        for error in unseen:
+            on_unseen(error)
+            strays[name][None] += 1
+    found = sweep(vault, _epoch_of, files, None, callback)
+    for (name, node), epoch in zip(files, found, strict=True):
+        if isinstance(epoch, OSError):
+            on_unseen(epoch)
+            epoch = None
+        if epoch != _GONE:
+            (strays if node.is_unplaced else epochs)[name][epoch] += 1
     manifest = vault.manifest(NOW)  # read last, so that it has the epoch of every file seen
     departures, gap = _departures(manifest)
     left = [name for name in classes if name in manifest.hierarchy.under]
@@ -60,13 +76,21 @@ _GONE = -1
 _LOST_EPOCH = 0
 
 
-def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | None:
+def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | OSError | None:
     folder = vault.folder(class_name)
     try:
-        with folder.open_stored(node) if node.is_unplaced else folder.open(node.path) as file:
+        with (
+            Blame(folder.plain(node.path)),
+            folder.open_stored(node) if node.is_unplaced else folder.open(node.path) as file,
+        ):
+            refuse_early(vault, file)
             header = file.header
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return _GONE
+    except AccessDenied:
+        raise
+    except (UnknownEpoch, PermissionError) as error:
+        return error
     except (IntegrityError, UpgradeNeeded):
         return None
     return _LOST_EPOCH if header.is_lost else header.epoch

@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 
 from fsspec.callbacks import Callback
 
+from ..errors import AccessDenied, VaultError
+from ..folders.blame import Blame
+from ..folders.content import StoredFile
 from ..folders.folder import CLASSES_DIR, NOW
-from ..folders.listing import Node
+from ..folders.listing import Node, Role
+from ..format.header import UnknownEpoch
 from ..keys.hierarchy import known_name
 from ..threads import concurrently, in_order
 from ..vault.open import Vault
@@ -20,6 +23,7 @@ Visit = Callable[[Vault, str, Node], R]
 """Called with a class's name and one of its files. It must pickle, and be safe to repeat."""
 
 _THREADS = 4
+_CLOCK_SLACK = 24 * 3600
 _BATCH_FILES = 64
 _BATCH_BYTES = 64 << 20
 _BATCHES_AHEAD = 1024
@@ -32,26 +36,68 @@ def chosen_classes(vault: Vault, class_name: str | None) -> list[str]:
     return [known_name(class_name, "class", manifest.hierarchy.under)]
 
 
-def everything_in(vault: Vault, name: str, directories: Sequence[str]) -> Iterator[Node]:
-    """All that is stored for a class, a sync tool's copies of its directory included."""
+def everything_in(
+    vault: Vault, name: str, directories: Sequence[str], thorough: bool = True
+) -> tuple[list[Node], list[OSError]]:
+    """All that is stored for a class, a sync tool's copies of its directory included.
+
+    With that, an error for each folder that cannot be seen into. To find those that a file
+    hides, it must be `thorough`, which on some stores takes a request for each file.
+    """
     folder = vault.folder(name)
-    yield from folder.scan((), deep=True)
-    for key in directories:
-        if key != folder.key(()) and key.startswith(folder.key(())):
-            yield from folder.scan_copy(key)
+    own = folder.key(())
+    nodes: list[Node] = []
+    unseen: list[OSError] = []
+    scans = [
+        folder.scan((), deep=True, thorough=thorough, on_unreadable=lambda _, e: unseen.append(e)),
+        *(folder.scan_copy(key) for key in directories if key != own and key.startswith(own)),
+    ]
+    for scan in scans:
+        try:
+            nodes += scan
+        except (AccessDenied, VaultError):
+            raise
+        except OSError as error:
+            unseen.append(error)
+    unseen += [folder.unplaced_error(node) for node in nodes if node.role is Role.HIDDEN]
+    return [node for node in nodes if node.role is not Role.HIDDEN], unseen
+
+
+def awaits_manifest(vault: Vault, file: StoredFile) -> bool:
+    """Whether a file that the authority has opened is of an epoch that is yet to arrive.
+
+    A recovery too can leave a class at an earlier epoch than the files that were stored by then.
+    """
+    return file.header.is_early and not any(
+        file.source.mtime_ns // 10**9 <= entry.time + _CLOCK_SLACK
+        for entry in vault.manifest().history()
+        if any(event.action == "recover" for event in entry.events)
+    )
+
+
+def refuse_early(vault: Vault, file: StoredFile) -> None:
+    """Under the manifest in hand it would be opened to whomever the newer one removes."""
+    if awaits_manifest(vault, file):
+        with Blame(file.name):
+            raise UnknownEpoch(f"it is of epoch {file.header.epoch}, which the manifest lacks")
 
 
 def outside_any_class(vault: Vault) -> list[str]:
-    """The stored files under `classes/` that no class accounts for. Old keys may open them."""
+    """The stored files under `classes/` that no class accounts for. Old keys may open them.
+
+    A directory that cannot be read stands for its files.
+    """
     backend, directories = vault.backend, layout.class_directories(vault)
     keys = [
         f"{CLASSES_DIR}/{i.name}" for i in backend.entries(CLASSES_DIR) if layout.may_hold_data(i)
     ]
     for key in layout.unowned(directories, vault.manifest(NOW)):
-        with suppress(FileNotFoundError):
-            keys += [
-                f"{key}/{item.name}" for item in backend.walk(key) if layout.may_hold_data(item)
-            ]
+        try:
+            keys += [f"{key}/{i.name}" for i in backend.walk(key) if layout.may_hold_data(i)]
+        except FileNotFoundError:
+            continue
+        except PermissionError:
+            keys.append(key)
     return keys
 
 

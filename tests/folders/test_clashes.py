@@ -5,9 +5,11 @@ from collections import Counter
 from contextlib import suppress
 
 import pytest
+from fsspec.callbacks import Callback
 
 from hackey_vault.folders import clashes
 from hackey_vault.folders.listing import Role
+from hackey_vault.upkeep.status import status
 
 from ..support.faults import contents, problems
 
@@ -130,6 +132,24 @@ def test_check_finds_one_that_is_there_and_keeps_both(request, monkeypatch, stor
     [(renamed, data), rest] = sorted(contents(fs).items())
     assert renamed.startswith("eng/a (conflict ") and (data, rest) == (b"a", ("eng/a/b", b"b"))
     assert fs.check() == []
+
+
+def test_status_and_reencrypt_name_what_a_file_hides(request, monkeypatch):
+    org = org_on(request, "minio")
+    as_the_release(
+        monkeypatch,
+        org,
+        lambda fs: [fs.mkdir("eng/a"), fs.pipe("eng/a/b", b"b"), fs.pipe("eng/a", b"a")],
+    )
+    org.change().remove_member("bob").commit()
+    result = org.fs().reencrypt("eng")
+    assert (result.rewritten, [error.filename for error in result.errors]) == (1, ["eng/a"])
+    unseen = []
+    [row] = status(org.fs()._vault, "eng", Callback(), unseen.append)
+    assert (row.exposed, row.unverified) == (0, 1) and "Hides a folder" in str(unseen)
+    org.fs().check(repair=True)
+    [row] = status(org.fs()._vault, "eng", Callback())
+    assert (row.exposed, row.unverified) == (1, 0)
 
 
 def test_a_folder_with_no_marker_comes_to_light_when_the_files_are_moved(request, monkeypatch):

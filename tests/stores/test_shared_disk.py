@@ -7,6 +7,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from fsspec.callbacks import Callback
+
+from hackey_vault.upkeep.status import status
 
 from ..support import Org, require, snapshot
 from ..support.users import TEAM, machine  # noqa: F401
@@ -227,3 +230,20 @@ def test_one_unreadable_folder_is_named_and_the_rest_is_done(machine, mode):
             bob.call(lambda call=call: call(org.fs("bob")))
     ann.run(org, "alice", "check", "--repair")
     assert bob.call(lambda: org.fs("bob").cat(list(files))) == files
+
+
+@pytest.mark.parametrize("shut", ["eng/d", "eng/d/b", "eng"])
+def test_status_and_reencrypt_name_what_they_cannot_read_and_do_the_rest(machine, shut):
+    org, ann, bob = team(machine)
+    ann.call(lambda: org.fs("alice").pipe({"eng/d/b": b"b", "audit/a": b"a"}))
+    ann.call(lambda: org.change().rotate().commit() and None)
+    org.stored(shut).chmod(0o700)
+    done = bob.run(org, "bob", "reencrypt", code=1)
+    assert "1 file rewritten" in done.out and done.err.count(f"{shut}: The store refused") == 1
+
+    def unverified():
+        unseen = []
+        rows = status(org.fs("bob")._vault, None, Callback(), unseen.append)
+        return {row.name: row.unverified for row in rows}, [error.filename for error in unseen]
+
+    assert bob.call(unverified) == ({"eng": 1, "audit": 0}, [shut])

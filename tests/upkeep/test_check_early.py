@@ -1,12 +1,16 @@
 """Files that a sync tool brings before the manifest that they were written under."""
 
 import os
+import time
 from contextlib import contextmanager
 
 import pytest
+from fsspec.callbacks import Callback
 
 from hackey_vault import HackeyFileSystem, IntegrityError
+from hackey_vault.admin.recover import recover
 from hackey_vault.format.header import UnknownEpoch
+from hackey_vault.upkeep.status import status
 
 from ..support import snapshot
 from ..support.faults import flipped
@@ -63,6 +67,38 @@ def test_no_repair_touches_them(org, monkeypatch, person):
         assert sorted(each.problem for each in found) == ["early"] * 6 + ["interrupted-move"]
         assert all(WAIT in each.detail and "restore" not in each.detail for each in found)
     assert all(each.repaired for each in org.fs(person).check(repair=True))
+
+
+@pytest.mark.parametrize("person", ["alice", "root"])
+def test_reencrypt_does_not_open_them_to_whom_the_newer_manifest_removes(org, monkeypatch, person):
+    org.change().remove_member("bob").commit()
+    org.fs().pipe("eng/a", b"a")
+    with newest_manifest_withheld(org, monkeypatch):
+        [error] = org.fs(person).reencrypt("eng").errors
+        assert "eng/a" in str(error) and WAIT in str(error)
+        unseen = []
+        [row] = status(org.fs(person)._vault, "eng", Callback(), unseen.append)
+        assert (row.exposed, row.unverified, list(map(str, unseen))) == (0, 1, [str(error)])
+
+
+def test_after_a_recovery_only_those_stored_by_then_are_taken_for_lost(org):
+    for _ in range(3):
+        org.change().rotate("eng").commit()
+    org.fs().pipe({"eng/lost": b"lost", "eng/later": b"later"})
+    os.utime(org.stored("eng/later"), (time.time() + 7 * 86400,) * 2)
+    for manifest in org.manifests()[-3:]:
+        manifest.write_bytes(b"damaged")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HACKEY_STATE_DIR", str(org.home / "another machine"))
+        HackeyFileSystem.clear_instance_cache()
+        recover((fs := org.fs())._vault)
+        found = [(each.problem, each.path) for each in fs.check("eng")]
+        assert found == [("early", "eng/later"), ("lost-epoch", "eng/lost")]
+        [row] = status(fs._vault, "eng", Callback())
+        assert (row.epoch, row.exposed, row.unverified) == (2, 1, 1)
+        result = fs.reencrypt("eng")
+        assert (result.rewritten, len(result.errors)) == (1, 1)
+        assert org.fs("alice").cat("eng/lost") == b"lost"
 
 
 @pytest.mark.parametrize("make", ["mkdir", "touch"])
