@@ -3,8 +3,10 @@
 import errno
 import io
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
+from fsspec import AbstractFileSystem
 from fsspec.compression import compr
 from fsspec.core import get_compression
 
@@ -15,22 +17,70 @@ from ..folders.content import StoredFile
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place
 from ..format.header import Attributes, Kind
 from ..stores.backend import VERSION_SIZE, Terms
-from ..vault import paths
-from ..vault.open import Vault
-from ..vault.paths import AnyPath
+from .editor import Editor
 from .reader import Reader, version_of
+from .unsaved import Unsaved
+from .wrappers import TextWriter, hook_codecs
 from .writer import Writer
 
-if TYPE_CHECKING:
-    from _typeshed import ReadableBuffer
-
 PLAIN_FILE = Attributes()
+_MODES = {frozenset(mode): mode for mode in ("rb", "wb", "ab", "xb", "r+b", "w+b", "a+b", "x+b")}
 
 
-def open_writer(vault: Vault, path: AnyPath, mode: str, options: Mapping[str, Any]) -> Writer:
-    if mode not in ("wb", "ab", "xb"):
-        raise io.UnsupportedOperation(f"mode {mode!r} is not supported; use rb, wb, ab or xb")
-    place = paths.for_writing(vault, path)
+def binary_mode(mode: str) -> str:
+    """The usual spelling of the mode that lies under this one."""
+    letters = set(mode)
+    found = _MODES.get(frozenset(letters - {"t"} | {"b"}))
+    if not found or len(letters) < len(mode) or {"b", "t"} <= letters:
+        raise io.UnsupportedOperation(
+            f"mode {mode!r} is not supported; use one of r, w, a and x, with + or b if need be"
+        )
+    return found
+
+
+def open_for_writing(
+    fs: AbstractFileSystem,
+    place: Place,
+    mode: str,
+    compression: str | None,
+    options: Mapping[str, Any],
+) -> Any:
+    """Open a file with the wrappers that its mode and compression call for."""
+    codec = get_compression(str(place), compression)
+    if codec and "+" in mode:
+        raise io.UnsupportedOperation(f"a compressed file cannot be opened with mode {mode!r}")
+    hook_codecs()
+    binary = binary_mode(mode)
+    file = _editor(fs, place, binary, options) if "+" in mode else _writer(place, binary, options)
+    try:
+        stream: Any = compr[codec](file, mode="w") if codec else file
+        text = {key: options[key] for key in ("encoding", "errors", "newline") if key in options}
+        return stream if "b" in mode else TextWriter(stream, **text)
+    except BaseException:
+        file.discard()
+        raise
+
+
+def _editor(fs: AbstractFileSystem, place: Place, mode: str, options: Mapping[str, Any]) -> Unsaved:
+    if not place.path:
+        raise failure(errno.EISDIR, str(place))
+    if mode == "x+b" and place.folder.find(place.path):
+        raise failure(errno.EEXIST, str(place))
+    keeps_content = mode in ("r+b", "a+b")
+    old = to_replace(place, "ab" if keeps_content else "wb", options.get("replaces"))
+    if mode == "r+b" and not old:
+        raise failure(errno.ENOENT, str(place))
+    at_close = {**options, "replaces": old and version_of(old), "autocommit": False}
+    if old and not keeps_content:
+        old.close()
+    base = Reader(fs, old) if old and keeps_content else None
+    open_writer = partial(_writer, place, "wb" if old or mode == "w+b" else "xb", at_close)
+    editor = Editor(str(place), mode, base, open_writer, options.get("autocommit", True))
+    editor.is_changed |= any(options.get(key) is not None for key in ("permissions", "mtime_ns"))
+    return editor
+
+
+def _writer(place: Place, mode: str, options: Mapping[str, Any]) -> Writer:
     if mode == "xb" and options.get("look_first", True) and place.folder.find(place.path):
         raise failure(errno.EEXIST, str(place))
     old = to_replace(place, mode, options.get("replaces"))
@@ -54,7 +104,7 @@ def to_replace(place: Place, mode: str, replaces: object) -> StoredFile | None:
     """Open the version that must still be in place at the commit, if there is one."""
     version = replaces.version if isinstance(replaces, Reader) else replaces
     if version is not None and not isinstance(version, bytes):
-        raise UsageError("`replaces` takes a file of the vault that was opened with mode 'rb'")
+        raise UsageError("`replaces` takes a file that was opened with mode 'rb', or its `version`")
     if replaces is None and mode != "ab":
         return None
     try:
@@ -74,35 +124,3 @@ def terms_of(mode: str = "overwrite", durable: bool = False, **_: Any) -> Terms:
     if mode not in ("overwrite", "create"):
         raise UsageError(f"mode {mode!r} is not supported; use 'overwrite' or 'create'")
     return Terms(exclusive=mode == "create", durable=durable)
-
-
-def compressing(writer: Writer, compression: str | None) -> io.BufferedIOBase:
-    name = get_compression(writer.path, compression)
-    return writer if name is None else _Compressing(writer, compr[name](writer, mode="w"))
-
-
-class _Compressing(io.BufferedIOBase):
-    """A compressor leaves the file under it open, which here would mean unsaved."""
-
-    def __init__(self, writer: Writer, compressor: io.BufferedIOBase) -> None:
-        self._writer = writer
-        self._compressor = compressor
-
-    def writable(self) -> bool:
-        return True
-
-    def write(self, data: "ReadableBuffer") -> int:
-        return self._compressor.write(data)
-
-    def close(self) -> None:
-        super().close()
-        self._compressor.close()
-        self._writer.close()
-
-    def __del__(self) -> None:
-        """As for `Writer`."""
-
-
-class TextWriter(io.TextIOWrapper):
-    def __del__(self) -> None:
-        """As for `Writer`."""

@@ -60,14 +60,8 @@ class Reader(io.BufferedIOBase):
         return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._require_open()
-        if whence not in (os.SEEK_SET, os.SEEK_CUR, os.SEEK_END):
-            raise ValueError(f"invalid whence ({whence})")
         with self._lock:
-            origin = self.size if whence == os.SEEK_END else self._position * whence
-            if origin + offset < 0:
-                raise OSError(errno.EINVAL, "Cannot seek before the start", self.name)
-            self._position = origin + int(offset)
+            self._position = position_after_seek(self, int(offset), whence)
             return self._position
 
     def read(self, size: int | None = -1) -> bytes:
@@ -157,6 +151,16 @@ class Reader(io.BufferedIOBase):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopen, (self.fs, self.path, self._position)
+
+
+def position_after_seek(file: Any, offset: int, whence: int) -> int:
+    position: int = file.tell()
+    if whence not in (os.SEEK_SET, os.SEEK_CUR, os.SEEK_END):
+        raise ValueError(f"invalid whence ({whence})")
+    position = offset + (file.size if whence == os.SEEK_END else position * whence)
+    if position < 0:
+        raise OSError(errno.EINVAL, "Cannot seek before the start", file.name)
+    return position
 
 
 def version_of(file: StoredFile) -> bytes:

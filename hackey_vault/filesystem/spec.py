@@ -30,10 +30,11 @@ from ..vault.listings import Info
 from ..vault.open import forget_shared_vaults, shared_vault
 from ..vault.paths import AnyPath
 from ..vault.settings import Settings
-from .opening import PLAIN_FILE, TextWriter, compressing, open_writer, terms_of, to_replace
+from . import transaction as transactions
+from .opening import PLAIN_FILE, binary_mode, open_for_writing, terms_of, to_replace
 from .options import ResolvesOptions, as_options
 from .reader import Reader
-from .writer import Writer, byte_view
+from .writer import byte_view
 
 if TYPE_CHECKING:
     from ..upkeep.findings import Finding
@@ -81,7 +82,18 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         return VaultTree(self._vault, self.glob)
 
     def _saver(self) -> Saver:
-        return Saver(self._vault, self.transaction.files.append if self._intrans else None)
+        """Ask before handing work to other threads, which are in no transaction."""
+        transaction = transactions.current(self)
+        is_held = transaction and transaction.is_started
+        return Saver(self._vault, self.transaction.files.append if is_held else None)
+
+    @property
+    def transaction(self) -> transactions.Transaction:
+        """As fsspec's, but for this thread or task alone."""
+        return transactions.current(self) or transactions.Transaction(self)
+
+    def start_transaction(self) -> transactions.Transaction:
+        return transactions.begin(self)
 
     @property
     def fsid(self) -> str:
@@ -153,18 +165,21 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         **kwargs: Any,
     ) -> Any:
         """As fsspec's. A writer also takes `permissions`, `mtime_ns`, `durable`, `replaces`."""
-        if "r" in mode:
+        if binary_mode(mode) == "rb":
             return super().open(path, mode, compression=compression, **kwargs)
-        text = {key: kwargs.pop(key) for key in ("encoding", "errors", "newline") if key in kwargs}
-        binary_mode = mode.replace("t", "").replace("b", "") + "b"
-        file: Any = compressing(super().open(path, binary_mode, **kwargs), compression)
-        return file if "b" in mode else TextWriter(file, **text)
+        autocommit = kwargs.setdefault("autocommit", not self._saver().hold)
+        file = open_for_writing(
+            self, paths.for_writing(self._vault, path), mode, compression, kwargs
+        )
+        if not autocommit:
+            self.transaction.files.append(file)
+        return file
 
-    def _open(self, path: str, mode: str = "rb", **kwargs: Any) -> Reader | Writer:
-        if mode == "rb":
+    def _open(self, path: str, mode: str = "rb", **kwargs: Any) -> Any:
+        if binary_mode(mode) == "rb":
             place = paths.for_reading(self._vault, path)
             return Reader(self, posix.open_regular(place, FIRST_CHUNK + STORED_CHUNK))
-        return open_writer(self._vault, path, mode, kwargs)
+        return open_for_writing(self, paths.for_writing(self._vault, path), mode, None, kwargs)
 
     def cat_file(
         self, path: AnyPath, start: int | None = None, end: int | None = None, **kwargs: Any
@@ -191,12 +206,11 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         return bulk.each(self._vault, lambda range_: self.cat_file(*range_), ranges, on_error)
 
     def pipe_file(self, path: AnyPath, value: bytes, mode: str = "overwrite", **kw: Any) -> None:
-        content = value if isinstance(value, bytes) else [byte_view(value)]
-        self._saver().save(path, PLAIN_FILE, content, terms_of(mode, **kw))
+        _pipe(self._saver(), terms_of(mode, **kw), (path, value))
 
     def pipe(self, path: AnyPath | Mapping[str, bytes], value: Any = None, **kwargs: Any) -> None:
         items = list(path.items()) if isinstance(path, Mapping) else [(path, value)]
-        bulk.each(self._vault, lambda item: self.pipe_file(item[0], item[1], **kwargs), items)
+        bulk.each(self._vault, partial(_pipe, self._saver(), terms_of(**kwargs)), items)
 
     def touch(self, path: AnyPath, truncate: bool = True, **kwargs: Any) -> None:
         if truncate or not self.exists(path):
@@ -374,6 +388,11 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         from ..upkeep.check import check
 
         return check(self._vault, class_name, repair, executor, callback)
+
+
+def _pipe(saver: Saver, terms: Terms, item: tuple[AnyPath, Any]) -> None:
+    path, value = item
+    saver.save(path, PLAIN_FILE, value if isinstance(value, bytes) else [byte_view(value)], terms)
 
 
 def _unpickle(options: dict[str, Any]) -> HackeyFileSystem:

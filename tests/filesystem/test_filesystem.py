@@ -80,8 +80,9 @@ def test_modes(fs):
     with fs.open("eng/a.gz", "wt", compression="infer") as file:
         file.write("packed")
     assert gzip.decompress(fs.cat("eng/a.gz")) == b"packed"
-    with pytest.raises(io.UnsupportedOperation):
-        fs.open("eng/a", "r+b")
+    for mode in ("rw", "wbt", "wwb", "+", ""):
+        with pytest.raises(io.UnsupportedOperation):
+            fs.open("eng/a", mode)
 
 
 def test_of_two_exclusive_writers_or_appenders_the_second_is_told(fs):
@@ -111,6 +112,7 @@ OPENERS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:eng/a was not saved")
 @pytest.mark.parametrize("opener", OPENERS)
 def test_an_exception_in_a_with_block_leaves_the_old_content(fs, opener):
     fs.pipe_file("eng/a", b"old")
