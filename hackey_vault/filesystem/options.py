@@ -10,7 +10,7 @@ from ..vault.open import Vault
 from ..vault.settings import Settings
 from ..vault.state import state_dir
 
-_OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest")
+_OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest", "seen")
 # Passed by fsspec and its clients to every filesystem. None of them changes anything here.
 _IGNORED = {
     "anon",  # pandas tries again with this after any PermissionError

@@ -53,6 +53,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     - `target_options`: options for the store's filesystem
     - `patterns`: False makes every path a name, except to `glob`
     - `min_manifest`: the lowest manifest number to accept; pickling sets it
+    - `seen`: the only vault to accept, and the digest of its `min_manifest`; pickling sets it
     """
 
     protocol = "hackey"

@@ -32,16 +32,19 @@ class _Outlet(io.RawIOBase):
 
     def __init__(self, file: Unsaved) -> None:
         self._file = file
+        self._position = file.tell()
         self.name, self.mode = file.name, "wb"
 
     def writable(self) -> bool:
         return True
 
     def tell(self) -> int:
-        return 0 if self._file.closed else self._file.tell()
+        return self._position
 
     def write(self, data: "ReadableBuffer") -> int:
-        return memoryview(data).nbytes if self._file.closed else self._file.write(data)
+        size = memoryview(data).nbytes if self._file.closed else self._file.write(data)
+        self._position += size
+        return size
 
     def __del__(self) -> None:
         """It stays open for a compressor that is collected with it."""

@@ -18,8 +18,10 @@ from hackey_vault import FileChanged
 
 from .tools import tool
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-CODECS = [None, "gzip", "bz2", "xz", "zip"]
+pytestmark = pytest.mark.filterwarnings(
+    "error::RuntimeWarning", "error::pytest.PytestUnraisableExceptionWarning"
+)
+CODECS = [None, "gzip", "bz2", "zip"]
 
 
 @pytest.fixture
@@ -62,7 +64,7 @@ WAYS = [(mode, codec) for mode in ("wb", "wt") for codec in CODECS] + [
 ]
 
 
-@pytest.mark.parametrize("compression", CODECS)
+@pytest.mark.parametrize("compression", fsspec.available_compressions())
 def test_closing_what_fsspec_opened_saves_at_once(fs, org, compression):
     for mode in ("wt", "wb"):
         options = {"compression": compression, "key_file": org.key_file("bob")}

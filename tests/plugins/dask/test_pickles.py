@@ -2,15 +2,17 @@
 
 import base64
 import pickle
+import shutil
 from importlib.util import find_spec
 
 import fsspec
 import pytest
 
-from hackey_vault import HackeyFileSystem
+from hackey_vault import Authority, HackeyFileSystem, IntegrityError
 from hackey_vault.identity import identity_file
 
-from ...support import require
+from ...support import require, snapshot
+from ...support.machines import machine  # noqa: F401
 
 
 @pytest.fixture
@@ -65,7 +67,40 @@ def test_a_pickle_carries_what_the_sender_trusts(org, monkeypatch):
         "key_file": org.key_file("bob"),
         "trust": org.fingerprint,
         "min_manifest": newest,
+        "seen": f"{fs.fsid}:{fs._vault.manifest().digest.hex()}",
     }
+
+
+@pytest.mark.parametrize("found", ["another vault", "forked"])
+def test_a_worker_with_no_pins_takes_no_other_history(org, unlocked, machine, found):  # noqa: F811
+    machine("laptop")
+    other = Authority(org.home / "other", **org.options("root"))
+    if found == "forked":
+        shutil.copytree(org.vault, org.home / "other")
+    else:
+        other.init()
+        other.change().add_class("eng").add_member("bob", "eng", key=org.key("bob")).commit()
+    other.change().rotate().commit()
+
+    machine()
+    org.change().remove_member("dave").commit()
+    sent = pickle.dumps(unlocked)
+    machine("scheduler")
+    forwarded = pickle.dumps(pickle.loads(sent))
+    org.change().rotate().commit()
+    assert pickle.loads(forwarded).cat("eng/a") == b"the plain content"
+
+    shutil.rmtree(org.vault)
+    shutil.copytree(org.home / "other", org.vault)
+    for name in ("as long as the sender's", "longer"):
+        machine(name)
+        before = snapshot(org.vault)
+        for each in (sent, forwarded):
+            with pytest.raises(IntegrityError, match=found):
+                pickle.loads(each).pipe_file("eng/b", b"for the sender's vault")
+        assert snapshot(org.vault) == before
+        assert "eng" in org.fs("bob").ls(""), "only the pickle tells them apart"
+        Authority(org.vault, **org.options("root")).change().rotate().commit()
 
 
 def test_two_people_never_share_a_token(org, monkeypatch):
