@@ -24,6 +24,10 @@ class Change:
         parents, children = _listed(under), _listed(over)
         return self._then(lambda draft: draft.add_class(name, parents, children))
 
+    def rename_class(self, old: str, new: str) -> Self:
+        """Give a class another name. Its files, keys, members and place stay as they are."""
+        return self._then(lambda draft: draft.rename_class(old, new))
+
     def remove_class(self, name: str) -> Self:
         """Remove a class that holds no files. Its children go under its parents."""
         return self._then(lambda draft: draft.remove_class(name))
@@ -44,6 +48,10 @@ class Change:
 
     def replace_key(self, person: str, key: str) -> Self:
         return self._then(lambda draft: draft.replace_key(person, key))
+
+    def revoke_key(self, person: str) -> Self:
+        """End a person's key now. They keep their classes, for when `replace_key` gives another."""
+        return self._then(lambda draft: draft.revoke_key(person))
 
     def rotate(self, class_name: str | None = None) -> Self:
         """Renew the keys of a class and all below it, or with no class of the whole vault."""

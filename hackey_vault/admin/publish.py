@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from ..errors import AccessDenied, UsageError, VaultError
 from ..folders.folder import NOW
+from ..keys.departures import restated
 from ..keys.draft import Draft
 from ..keys.hierarchy import Hierarchy
 from ..keys.history import Access, Entry, Event, some
@@ -95,19 +96,21 @@ def publish(
         hierarchy = draft.finish()
         overseers = {"the authority": vault.identity.public_key}
         refuse_shared_halves(old, hierarchy, overseers)
-        rotation = plan_rotation(old.hierarchy, hierarchy, draft.rotated)
-        keep_to_the_truth(rotation, old.hierarchy, hierarchy, overseers)
+        rotation = plan_rotation(draft.base, hierarchy, draft.rotated)
+        rotation.events[:0] = draft.renames
+        keep_to_the_truth(rotation, draft.base, hierarchy, overseers)
         if not rotation.events:
             return Report()
-        removed = sorted(old.hierarchy.under.keys() - hierarchy.under.keys())
+        removed = sorted(was for was, now in draft.names().items() if now not in hierarchy.under)
         for name in removed:
             if not (dry_run and name in emptied):
                 _require_empty(vault, name)
         if dry_run:
-            return report(None, old.hierarchy, rotation)
+            return report(None, draft.base, rotation)
         folders = [vault.folder(name) for name in removed]
         entry = new_entry(old.number + 1, via, rotation.events, rotation.lost)
-        manifest = issue(vault.identity, old, hierarchy, rotation, entry, {})
+        entry = entry._replace(restated=restated(old, draft.names()))
+        manifest = issue(vault.identity, old.renamed(draft.base), hierarchy, rotation, entry, {})
         if manifests.publish(vault.backend, manifest):
             vault.adopt(manifest)
             manifests.prune(vault.backend)
@@ -116,7 +119,7 @@ def publish(
                     folder.remove_tree((), files=False)
                 except OSError:
                     continue  # a file arrived meanwhile; `hackey check` reports it
-            return report(manifest.number, old.hierarchy, rotation)
+            return report(manifest.number, draft.base, rotation)
         time.sleep(random.uniform(0, min(0.01 * 2**attempt, 0.5)))
     raise VaultError("other changes kept getting in first, and this one was not made; try again")
 
@@ -138,6 +141,6 @@ def new_entry(number: int, via: str, events: list[Event], lost: Iterable[Access]
 def _require_empty(vault: Vault, name: str) -> None:
     if vault.folder(name).holds_files():
         raise ClassNotEmpty(
-            f"class {name!r} still holds files; move or delete them first, as with "
-            f"`hackey class remove {name} --move-to CLASS/PATH` or `--delete-files`"
+            f"class {name!r} still holds files (its trash counts); move or delete them first, "
+            f"as with `hackey class remove {name} --move-to CLASS/PATH` or `--delete-files`"
         )

@@ -135,7 +135,8 @@ def _draft(
     draft, history = Draft(base.hierarchy), base.history()
     shared = {entry.encode() for entry in history}
     for branch in branches:
-        carry_removals(draft, branch, [e for e in branch.history() if e.encode() not in shared])
+        unshared = [entry for entry in branch.history() if entry.encode() not in shared]
+        carry_removals(draft, base, branch, unshared)
     for name in adopted:
         draft.add_class(name)
     known = {

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from ..errors import IdentityError
+from ..identity.revoked import is_revoked
 from ..keys.hierarchy import Hierarchy, known_name
 from ..keys.history import some
 from ..vault.open import Vault
@@ -60,7 +61,10 @@ def _draw(hierarchy: Hierarchy, openable: Collection[str]) -> Iterator[str]:
             yield f"{label}  (see above)"
             continue
         drawn.add(name)
-        members = sorted(hierarchy.members[name])
+        members = [
+            person + " (revoked)" * is_revoked(hierarchy.people[person])
+            for person in sorted(hierarchy.members[name])
+        ]
         yield f"{label}  [{some(members, 6)}]" if members else label
         for index, child in enumerate(sorted(hierarchy.over[name], reverse=True)):
             branch, below = ("├── ", "│   ") if index else ("└── ", "    ")
@@ -85,8 +89,11 @@ def who(
         for person in hierarchy.members[name]:
             through.setdefault(person, []).append(name)
     people = sorted(through)
+    keys = hierarchy.people
+    if waiting := [person for person in people if is_revoked(keys[person])]:
+        people = [person for person in people if not is_revoked(keys[person])]
+        note(f"Revoked, and so shut out until they have a new key: {some(waiting)}")
     if as_json:
-        keys = hierarchy.people
         say_json([{"person": p, "through": through[p], "public_key": keys[p]} for p in people])
     else:
         width = max(map(len, people), default=0)

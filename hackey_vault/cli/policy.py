@@ -12,7 +12,7 @@ import typer
 from ..admin.publish import Report
 from ..vault.open import Vault
 from ..vault.settings import Settings
-from .admin import show_report
+from .changes import show_report
 from .options import DryRun, Json, Yes, with_settings
 from .output import confirm, count, note, printable, say
 

@@ -9,10 +9,17 @@ from .keys import refuse_secret
 _NAME = re.compile(r"\w[\w.@+-]{0,63}")
 
 
+def fold(text: str) -> str:
+    """Letter case, and how an accent is encoded, make no difference to a name."""
+    return unicodedata.normalize("NFC", text.lower())
+
+
 def normal_name(text: str, kind: str) -> str:
     """Return the one spelling of a class's, person's or identity's name."""
     refuse_secret(text)
-    name = unicodedata.normalize("NFC", text.strip().lower())
+    name = fold(text.strip())
+    if kind == "class":  # as it is written in a path
+        name = name.removeprefix("hackey://").strip("/")
     if not _NAME.fullmatch(name):
         raise UsageError(
             f"{text[:80]!r} is not a valid {kind} name; use up to 64 letters, digits "

@@ -1,11 +1,13 @@
 """Edits to a hierarchy, gathered before they are published as one manifest."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 
 from ..errors import UsageError
 from ..identity.keys import normal_public_key
 from ..identity.names import normal_name
+from ..identity.revoked import revoked_key
 from .hierarchy import Hierarchy, known_name
+from .history import Event
 
 _Edges = dict[str, Collection[str]]
 
@@ -15,6 +17,9 @@ class Draft:
 
     def __init__(self, base: Hierarchy) -> None:
         self.base = base
+        """What the edits are compared with. Its classes keep their order, and take new names."""
+        self.renames: list[Event] = []
+        self._first_names = base.under
         self.rotated: set[str] = set()
         self.replace(base)
 
@@ -24,6 +29,10 @@ class Draft:
         self._members: _Edges = dict(hierarchy.members)
         self.people = dict(hierarchy.people)
         self._editable: set[int] = set()
+
+    def names(self) -> dict[str, str]:
+        """Each class that there was at the start, with what it is called now."""
+        return dict(zip(self._first_names, self.base.under, strict=True))
 
     def finish(self) -> Hierarchy:
         hierarchy = Hierarchy(self._under, self._members, self.people)
@@ -46,6 +55,23 @@ class Draft:
             for parent in parents:
                 links.pop(parent, None)
             links[name] = None
+
+    def rename_class(self, old: str, new: str) -> None:
+        old, new = self._class(old), normal_name(new, "class")
+        if old == new:
+            return
+        if new in self._under:
+            raise UsageError(
+                f"class {new!r} exists; choose another name, or merge the two with "
+                f"`hackey class remove {old} --move-to {new}`"
+            )
+        if new in self.base.under:
+            raise UsageError(f"class {new!r} is removed by this change; use its name in another")
+        if old in self.base.under:
+            self.renames.append(Event("rename class", old, new))
+            self.base = renamed(self.base, {old: new})
+        self.rotated = {new if name == old else name for name in self.rotated}
+        self.replace(renamed(Hierarchy(self._under, self._members, self.people), {old: new}))
 
     def remove_class(self, name: str) -> None:
         """Remove a class and keep the order through it: its children go under its parents."""
@@ -98,6 +124,10 @@ class Draft:
     def replace_key(self, person: str, key: str) -> None:
         self.people[known_name(person, "person", self.people)] = normal_public_key(key)
 
+    def revoke_key(self, person: str) -> None:
+        person = known_name(person, "person", self.people)
+        self.people[person] = revoked_key(person, self.people[person])
+
     def rotate(self, class_name: str | None = None) -> None:
         """Renew one class and all below it, or with no class the whole vault."""
         self.rotated.update(self._under if class_name is None else [self._class(class_name)])
@@ -112,3 +142,13 @@ class Draft:
             entry = edges[name] = dict.fromkeys(entry)
             self._editable.add(id(entry))
         return entry
+
+
+def renamed(hierarchy: Hierarchy, names: Mapping[str, str]) -> Hierarchy:
+    """The same hierarchy, in the same order, with these classes under new names."""
+    under = {
+        names.get(name, name): [names.get(parent, parent) for parent in parents]
+        for name, parents in hierarchy.under.items()
+    }
+    members = {names.get(name, name): people for name, people in hierarchy.members.items()}
+    return Hierarchy(under, members, hierarchy.people)

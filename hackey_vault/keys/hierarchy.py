@@ -7,6 +7,7 @@ from functools import cached_property
 from .. import limits
 from ..errors import UsageError, suggest
 from ..identity.names import normal_name
+from ..identity.revoked import is_revoked
 
 Edges = Mapping[str, Collection[str]]
 
@@ -57,8 +58,13 @@ class Hierarchy:
     def at_or_below(self, *classes: str) -> set[str]:
         return reachable(classes, self.over)
 
+    def held_by(self, person: str) -> frozenset[str]:
+        """The classes that someone is a member of, and has a key for."""
+        has_key = person in self.people and not is_revoked(self.people[person])
+        return frozenset(self.classes_of[person] if has_key else ())
+
     def opened_by(self, person: str) -> set[str]:
-        return self.at_or_below(*self.classes_of.get(person, ()))
+        return self.at_or_below(*self.held_by(person))
 
     def check(self) -> None:
         """Refuse a cycle, a key that two people share, and anything past the limits."""

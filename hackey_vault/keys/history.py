@@ -1,7 +1,7 @@
 """The signed history: one JSON line for each manifest, carried forward by all later ones."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 _WORDING = {
@@ -11,11 +11,13 @@ _WORDING = {
     "merge": "kept the removals of manifest {0} of another branch",
     "add class": "added class {0}",
     "remove class": "removed class {0}",
+    "rename class": "renamed class {0} to {1}",
     "link": "put {1} under {0}",
     "unlink": "took {1} from under {0}",
     "add person": "registered {0}",
     "remove person": "removed {0} from the vault",
     "replace key": "replaced the key of {0}",
+    "revoke key": "left {0} with no key until they have a new one",
     "add member": "added {0} to {1}",
     "remove member": "removed {0} from {1}",
     "rotate": "rotated {0}",
@@ -23,10 +25,12 @@ _WORDING = {
 
 KEY_ENDED = ("remove person", "replace key")
 """The actions whose detail is a public key that stopped being its subject's."""
+_CLASS_IS_SUBJECT = ("add class", "remove class", "rotate", "link", "unlink")
+_CLASS_IS_DETAIL = ("add member", "remove member", "link", "unlink")
 
 
 class Event(NamedTuple):
-    """One change. `detail` is a link's child, a member's class, or the key that a person lost."""
+    """One change. `detail` is a link's child, a member's class, a new name, or a key that ended."""
 
     action: str
     subject: str = ""
@@ -54,16 +58,65 @@ class Entry(NamedTuple):
     events: list[Event]
     lost: list[Access]
     """A person whose key was replaced appears here as "NAME (old key)"."""
+    restated: Sequence[Access] = ()
+    """Earlier losses of a class that this entry renames, under its new name.
+
+    They are stored at the end of `lost`, for releases that know nothing of renaming.
+    """
 
     def encode(self) -> bytes:
-        return json.dumps(self._asdict(), separators=(",", ":")).encode() + b"\n"
+        entry = self._asdict()
+        if restated := entry.pop("restated"):
+            entry.update(lost=[*self.lost, *restated], restated=len(restated))
+        return json.dumps(entry, separators=(",", ":")).encode() + b"\n"
 
     @classmethod
     def decode(cls, line: bytes) -> Self:
         entry = json.loads(line)
         events = [Event(*event) for event in entry["events"]]
         lost = [Access(*access) for access in entry["lost"]]
-        return cls(entry["number"], entry["time"], entry["by"], entry["via"], events, lost)
+        own = len(lost) - entry.get("restated", 0)
+        head = entry["number"], entry["time"], entry["by"], entry["via"]
+        return cls(*head, events, lost[:own], tuple(lost[own:]))
+
+
+def in_present_names(entries: Sequence[Entry]) -> list[Entry]:
+    """The newest entries, oldest first, with each class called what it is after the last."""
+    names: dict[str, str] = {}
+    translated = []
+    for entry in reversed(entries):
+        translated.append(_translate(entry, names) if names else entry)
+        for action, old, new in reversed(entry.events):
+            if action == "rename class":  # any earlier class of the new name is another
+                names[old], names[new] = names.get(new, new), f"{new} (removed)"
+    return translated[::-1]
+
+
+def former_names(entries: Sequence[Entry]) -> dict[str, str]:
+    """Each name that a class gave up and no other has had since, with that class's name now."""
+    former: dict[str, str] = {}
+    for action, name, new in (event for entry in entries for event in entry.events):
+        if action == "rename class":
+            former = {old: new if now == name else now for old, now in former.items() if old != new}
+            former[name] = new
+        elif action == "add class":
+            former.pop(name, None)
+        elif action == "remove class" and former:
+            former = {old: now for old, now in former.items() if now != name}
+    return former
+
+
+def _translate(entry: Entry, names: dict[str, str]) -> Entry:
+    events = [
+        Event(
+            action,
+            names.get(subject, subject) if action in _CLASS_IS_SUBJECT else subject,
+            names.get(detail, detail) if action in _CLASS_IS_DETAIL else detail,
+        )
+        for action, subject, detail in entry.events
+    ]
+    lost = [Access(people, [names.get(c, c) for c in classes]) for people, classes in entry.lost]
+    return entry._replace(events=events, lost=lost)
 
 
 def old_key_of(person: str) -> str:

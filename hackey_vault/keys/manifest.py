@@ -12,6 +12,7 @@ import json
 import struct
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cached_property
 from itertools import accumulate, chain, takewhile
 
@@ -79,6 +80,13 @@ class Manifest:
     def _positions(self) -> dict[str, int]:
         return {name: position for position, name in enumerate(self.hierarchy.under)}
 
+    def renamed(self, hierarchy: Hierarchy) -> "Manifest":
+        """To build a successor on: `hierarchy` is this one's, with other names for classes."""
+        view = copy(self)
+        view.hierarchy = hierarchy
+        vars(view).pop("_positions", None)
+        return view
+
     def record(self, class_name: str) -> ClassRecord:
         with _well_formed():
             return ClassRecord.decode(bytes(self._encoded_record(class_name)))
@@ -96,12 +104,13 @@ class Manifest:
 
     def last_removal(self) -> int:
         """The number of the last manifest that ended someone's access, or 0."""
-        text = bytes(self._history)
-        if (at := text.rfind(b'"lost":[[')) < 0:
-            return 0
-        with _well_formed():
-            line = text[text.rfind(b"\n", 0, at) + 1 : text.index(b"\n", at)]
-            return max(0, min(Entry.decode(line).number, self.number))
+        text, start = bytes(self._history), None
+        while (at := text.rfind(b'"lost":[[', 0, start)) >= 0:
+            start = text.rfind(b"\n", 0, at) + 1
+            with _well_formed():
+                if (entry := Entry.decode(text[start : text.index(b"\n", at)])).lost:
+                    return max(0, min(entry.number, self.number))
+        return 0
 
     def digest_of(self, number: int) -> bytes:
         """The digest of this manifest or an earlier one. Zeros for one that recovery skipped."""

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
+from ..identity.revoked import is_revoked
 from .hierarchy import Hierarchy
 from .history import Access, Event, old_key_of
 
@@ -77,6 +78,8 @@ def _compare_people(old: Hierarchy, new: Hierarchy, rotation: Rotation) -> set[s
             rotation.events.append(Event("remove person", person, key))
         elif new.people[person] != key:
             rotation.events.append(Event("replace key", person, key))
+            if is_revoked(new.people[person]):
+                rotation.events.append(Event("revoke key", person))
             rekeyed.add(person)
     rotation.events += [Event("add person", name) for name in new.people if name not in old.people]
     return rekeyed
@@ -108,8 +111,7 @@ def _compare_access(
     # People with the same memberships share one walk of the order and one entry.
     groups: dict[tuple[frozenset[str], frozenset[str]], list[str]] = defaultdict(list)
     for person in sorted(people):
-        before = frozenset(old.classes_of.get(person, ()))
-        after = frozenset(new.classes_of.get(person, ()))
+        before, after = old.held_by(person), new.held_by(person)
         if person in rekeyed:
             groups[before, frozenset()].append(old_key_of(person))
             before = frozenset()

@@ -12,6 +12,7 @@ from .issue import class_key, epoch_secret
 from .manifest import Manifest
 from .published import RootSource, open_any
 from .record import ClassRecord
+from .standing import no_access
 
 
 class ClassKeys(Secret):
@@ -102,11 +103,7 @@ class Keychain(Secret):
                 return ClassKeys(
                     context, record, epoch_secret(key, context, record.epoch), authority
                 )
-        raise AccessDenied(
-            f"no filter of class {class_name!r} yields its key to "
-            f"{self.person or 'this identity, which the vault does not list'}; "
-            "ask the authority for membership of it or of a class above it"
-        )
+        raise AccessDenied(no_access(self._manifest, self._identity.public_key, class_name))
 
 
 def _reader(label: Label, secret: X25519PrivateKey, record: ClassRecord) -> RootSource:

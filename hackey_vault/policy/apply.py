@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterable
 
-from ..admin.publish import Report, publish
+from ..admin.publish import ClassNotEmpty, Report, publish
 from ..errors import UsageError, VaultError, suggest
 from ..identity.choice import PathLike
 from ..identity.names import normal_name
@@ -13,7 +13,7 @@ from ..keys.draft import Draft
 from ..keys.manifest import Manifest
 from ..keys.rotation import Rotation, plan_rotation
 from ..vault.open import Vault
-from . import presence, source
+from . import presence, renames, source
 from .model import Policy
 from .parse import parse
 from .revoked import Conflict, refuse_keys, withhold
@@ -66,7 +66,12 @@ class Plan:
 
     def make(self, *, dry_run: bool = True) -> Report:
         """Work the plan out against the newest manifest."""
-        report = publish(self._vault, self._work_out, via="apply", dry_run=dry_run)
+        try:
+            report = publish(self._vault, self._work_out, via="apply", dry_run=dry_run)
+        except ClassNotEmpty as error:
+            alike = renames.lookalikes(self._draft.base, self._draft.finish(), lambda _: True)
+            advice = [renames.advice(*pair) for pair in alike.items()][:_MOST_WARNINGS]
+            raise ClassNotEmpty("; ".join([str(error), *advice])) from None
         if report.changes and (warning := presence.warning(self._vault, self._path)):
             self.warnings.append(warning)
         return report
@@ -80,6 +85,7 @@ class Plan:
         self.warnings = [self.mismatch] if self.mismatch else []
         conflicts = self._edit(draft, manifest)
         self._manifest, self._draft = manifest, draft
+        self.warnings += self._outdated
         people = [each for each in conflicts if each.person]
         back = [each for each in people if not self._holds_back(each)]
         self.questions = [each for each in back if each.person not in self._answers]
@@ -101,11 +107,12 @@ class Plan:
             )
 
     def _edit(self, draft: Draft, manifest: Manifest) -> list[Conflict]:
-        wanted = self._policy.wanted(manifest.hierarchy, self._now)
+        policy, self._outdated = renames.align(self._policy, manifest)
+        wanted = policy.wanted(manifest.hierarchy, self._now)
         _, conflicts = withhold(manifest, wanted)
         refused = [each.person for each in conflicts if self._holds_back(each)]
         allowed = refuse_keys(manifest.hierarchy, wanted, refused)
-        self._policy.edit(draft, manifest, allowed, self._now)
+        policy.edit(draft, manifest, allowed, self._now)
         return conflicts
 
     def _holds_back(self, conflict: Conflict) -> bool:
@@ -117,7 +124,9 @@ def _load(vault: Vault, path: str) -> Policy:
 
 
 def _effect(draft: Draft) -> Rotation:
-    return plan_rotation(draft.base, draft.finish(), draft.rotated)
+    effect = plan_rotation(draft.base, draft.finish(), draft.rotated)
+    effect.events += draft.renames
+    return effect
 
 
 def _summary(effect: Rotation) -> object:

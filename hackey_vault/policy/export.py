@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Iterable
 
+from ..identity.revoked import is_revoked
 from ..keys.hierarchy import Hierarchy
 
 _WIDTH = 100
@@ -20,7 +21,9 @@ def export(hierarchy: Hierarchy, vault_id: bytes | None = None) -> str:
         lines += [_list("members", hierarchy.members[name]), ""]
     lines += ["# Keep [people] last: then a half-written file is never a valid policy.", "[people]"]
     for person in sorted(hierarchy.people, key=lambda p: (bool(hierarchy.classes_of[p]), p)):
-        lines.append(f"{_key(person)} = {_string(hierarchy.people[person])}")
+        if is_revoked(key := hierarchy.people[person]):
+            lines.append("# Revoked: nobody holds this key. Put their new one in its place.")
+        lines.append(f"{_key(person)} = {_string(key)}")
     return "\n".join(lines) + "\n"
 
 

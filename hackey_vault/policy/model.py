@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ..errors import PolicyError
 from ..keys.draft import Draft
@@ -23,6 +23,14 @@ class Policy:
     """Which of "people" and "classes" the file has."""
     vault_id: bytes | None = None
     """The vault that it is for, if it says."""
+    was: Mapping[str, str] = field(default_factory=dict)
+    """The earlier name of each class that gives one."""
+    renames: Mapping[str, str] = field(default_factory=dict)
+    """Once it is aligned with a vault's names: the new name of each class that is due one."""
+
+    @property
+    def is_timed(self) -> bool:
+        return bool(self.ends or self.rotate_every)
 
     def mismatch(self, manifest: Manifest) -> str | None:
         if self.vault_id is None or self.vault_id == manifest.vault_id:
@@ -51,11 +59,13 @@ class Policy:
         return replace(hierarchy, members=members)
 
     def edit(self, draft: Draft, manifest: Manifest, hierarchy: Hierarchy, now: float) -> None:
-        """Make `draft` into `hierarchy`, and rotate each class whose time has come."""
+        """Make `draft` into `hierarchy`, rotate each class whose time has come, and rename."""
         draft.replace(hierarchy)
         for name, due in self._rotations(manifest).items():
             if due <= now and name in hierarchy.under:
                 draft.rotate(name)
+        for old, new in self.renames.items():
+            draft.rename_class(old, new)
 
     def next_due(self, manifest: Manifest, after: float = -math.inf) -> float:
         """Return when the first membership in the vault ends, or the first rotation is due."""

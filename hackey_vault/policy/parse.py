@@ -45,8 +45,9 @@ class _Parser:
         people = self._people(tables.get("people", {}))
         classes = tables.get("classes", {})
         under, members, ends, rotate_every = {}, {}, {}, {}
+        earlier: dict[str, str] = {}
         for name, (at, table) in classes.items():
-            fields = self._fields(at, table, ("under", "members", "rotate_every"))
+            fields = self._fields(at, table, ("under", "members", "rotate_every", "was"))
             under[name] = self._parents(*fields.get("under", (at, [])), classes)
             listed = self._members(*fields.get("members", (at, [])), people)
             members[name] = list(listed)
@@ -54,12 +55,16 @@ class _Parser:
                 ends[name] = ending
             if "rotate_every" in fields:
                 rotate_every[name] = self._period(*fields["rotate_every"])
+            old = self._name(*fields["was"], "class") if "was" in fields else name
+            if old != name and earlier.setdefault(old, name) != name:
+                raise self._error(fields["was"][0], f"{earlier[old]} was {old} too; keep one")
         hierarchy = Hierarchy(under, members, people)
         try:
             hierarchy.check()
         except UsageError as error:
             raise self._error((), str(error)) from None
-        return Policy(hierarchy, ends, rotate_every, set(tables), self._vault_id)
+        was = {name: old for old, name in earlier.items()}
+        return Policy(hierarchy, ends, rotate_every, set(tables), self._vault_id, was)
 
     def _tables(self) -> dict[str, _Entries]:
         tables: dict[str, _Entries] = {}

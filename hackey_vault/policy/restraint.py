@@ -26,7 +26,8 @@ def restrain(
     return allowed, [
         *(
             f"held back: class {name} still holds files, so it stays, with no members; "
-            f"run `hackey class remove {name}` with --move-to or --delete-files"
+            f"run `hackey class remove {name}` with --move-to or --delete-files, "
+            f'or if it has a new name, give that class `was = "{name}"`'
             for name in full
         ),
         *(conflict.held_back() for conflict in conflicts),

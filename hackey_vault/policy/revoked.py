@@ -10,7 +10,7 @@ from functools import cache
 from typing import NamedTuple
 
 from ..keys.hierarchy import Edges, Hierarchy, reachable
-from ..keys.history import Entry, old_key_of, some
+from ..keys.history import Entry, in_present_names, old_key_of, some
 from ..keys.manifest import Manifest
 
 Classes = frozenset[str]
@@ -85,7 +85,7 @@ class _Losses:
         """Keys whose owner, after their latest loss, had another."""
         self._added_later: set[str] = set()
         keys = dict(manifest.hierarchy.people)
-        for entry in reversed(manifest.history()):
+        for entry in reversed(in_present_names(manifest.history())):
             self._read(entry, keys)
 
     def _read(self, entry: Entry, keys: dict[str, str]) -> None:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import closing, suppress
+from dataclasses import replace
 
 from ..admin.publish import ClassNotEmpty, Edit, publish, require_authority
 from ..errors import AccessDenied, IdentityError, PolicyError, UsageError, explain
@@ -14,7 +15,7 @@ from ..keys.hierarchy import Hierarchy
 from ..keys.manifest import Manifest
 from ..keys.rotation import plan_rotation
 from ..vault.open import Vault
-from . import source
+from . import renames, source
 from .follow import Follower, Version
 from .model import Policy
 from .parse import parse
@@ -118,7 +119,7 @@ class Watcher:
         self._next_try = 0.0
 
     def _try(self) -> None:
-        is_timed = self._in_force and (self._in_force.ends or self._in_force.rotate_every)
+        is_timed = self._in_force and self._in_force.is_timed
         if not (self._to_announce or self._pending or self._held or self._failure or is_timed):
             return  # requests to a remote store cost money
         try:
@@ -153,19 +154,30 @@ class Watcher:
         self._delay = min(2 * self._delay, _RECHECK)
 
     def _apply(self, policy: Policy) -> None:
+        applied = policy
+
         def edit(draft: Draft, manifest: Manifest) -> None:
+            nonlocal applied
             self._require_vault(policy, manifest)
-            now = time.time()
-            wanted = policy.wanted(manifest.hierarchy, now)
+            now, present = time.time(), manifest.hierarchy
+            applied, outdated = renames.align(policy, manifest)
+            alike = renames.lookalikes(present, applied.hierarchy, self._holds_files)
+            wanted = renames.unrenamed(present, applied.wanted(present, now), alike)
             allowed, self._notes = restrain(manifest, wanted, self._holds_files)
-            if problem := mass_removal(manifest.hierarchy, allowed):
+            self._notes += outdated + [
+                f"held back: class {new} would replace {old} without its files; "
+                f"{renames.advice(new, old)}, or else run `hackey class remove {old}`"
+                for new, old in alike.items()
+            ]
+            if problem := mass_removal(present, allowed):
                 raise _HeldBack(f"held back: the policy {problem}; {_BY_HAND}")
-            policy.edit(draft, manifest, allowed, now)
+            applied = renames.called(applied, alike)
+            applied.edit(draft, manifest, allowed, now)
 
         try:
             if not self._publish(edit):
                 self._log(f"nothing to change for {self._path}")
-            self._in_force = policy
+            self._in_force = applied
         except _HeldBack as error:
             self._log(str(error))
             self._held = policy
@@ -183,7 +195,8 @@ class Watcher:
             if self._in_force and (mismatch := self._in_force.mismatch(manifest)):
                 self._log(f"no longer keeping time: {mismatch}")
                 self._in_force = None
-            self._due = self._in_force.next_due(manifest) if self._in_force else math.inf
+            timed = self._in_force and _for_keeping_time(self._in_force, manifest)
+            self._due = timed.next_due(manifest) if timed else math.inf
         if self._in_force and self._due <= time.time():
             self._on_schedule(self._in_force)
         self._looked_at = manifest.digest
@@ -193,15 +206,16 @@ class Watcher:
 
         def edit(draft: Draft, manifest: Manifest) -> None:
             self._require_vault(policy, manifest)
-            present = manifest.hierarchy
-            wanted, self._notes = policy.without_ended(present, now), []
+            present, timed = manifest.hierarchy, _for_keeping_time(policy, manifest)
+            wanted, self._notes = timed.without_ended(present, now), []
             if problem := mass_removal(present, wanted):
                 self._notes = [f"held back: ending memberships {problem}; {_BY_HAND}"]
                 wanted = present
-            policy.edit(draft, manifest, wanted, now)
+            timed.edit(draft, manifest, wanted, now)
 
         self._publish(edit)
-        self._due = policy.next_due(self._vault.manifest(NOW), after=now)
+        manifest = self._vault.manifest(NOW)
+        self._due = _for_keeping_time(policy, manifest).next_due(manifest, after=now)
 
     def _publish(self, edit: Edit) -> bool:
         report = publish(self._vault, edit, via="watch")
@@ -238,14 +252,22 @@ class _CutDetector:
         return False
 
 
+def _for_keeping_time(policy: Policy, manifest: Manifest) -> Policy:
+    """A membership still ends on time after its class is renamed."""
+    policy = replace(policy, was={}, renames={})
+    return renames.align(policy, manifest)[0] if policy.is_timed else policy
+
+
 def _matches(policy: Policy, manifest: Manifest) -> bool:
     """Whether `apply` has been run, though it may have held some people back."""
     present = manifest.hierarchy
     with suppress(PolicyError):
+        policy = renames.align(policy, manifest)[0]
         wanted = policy.wanted(present, time.time())
         refused = [each.person for each in withhold(manifest, wanted)[1] if each.person]
         allowed = refuse_keys(present, wanted, refused)
-        return not (policy.mismatch(manifest) or plan_rotation(present, allowed).events)
+        differs = policy.renames or plan_rotation(present, allowed).events
+        return not (policy.mismatch(manifest) or differs)
     return False
 
 

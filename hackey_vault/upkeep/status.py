@@ -1,7 +1,7 @@
 """How many files a former member's keys could still open, and whose keys those are."""
 
 import logging
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from ..folders.blame import Blame
 from ..folders.folder import NOW
 from ..folders.listing import Node, Role
 from ..format.header import UnknownEpoch
-from ..keys.history import KEY_ENDED, old_key_of
+from ..keys.departures import departures
 from ..keys.manifest import Manifest
 from ..vault.open import Vault
 from . import layout
@@ -64,11 +64,10 @@ def status(
         if epoch != _GONE:
             (strays if node.is_unplaced else epochs)[name][epoch] += 1
     manifest = vault.manifest(NOW)  # read last, so that it has the epoch of every file seen
-    departures, gap = _departures(manifest)
+    departed, gap = departures(manifest)
     left = [name for name in classes if name in manifest.hierarchy.under]
     return [
-        _summarise(manifest, name, epochs[name], strays[name], departures[name], gap)
-        for name in left
+        _summarise(manifest, name, epochs[name], strays[name], departed[name], gap) for name in left
     ]
 
 
@@ -96,41 +95,12 @@ def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | OSError | None
     return _LOST_EPOCH if header.is_lost else header.epoch
 
 
-def _departures(manifest: Manifest) -> tuple[dict[str, dict[str, int]], int]:
-    """For each class, who lacks it now but once had it, and the manifest that took it away.
-
-    With that, the last recovery that gave manifests up: nobody knows whom those had let in.
-    """
-    gap = 0
-    hierarchy = manifest.hierarchy
-    departures: dict[str, dict[str, int]] = defaultdict(dict)
-    opened: dict[str, set[str]] = {}
-    key_then: dict[str, str] = {}
-    for entry in reversed(manifest.history()):
-        for action, person, key in entry.events:
-            if action in KEY_ENDED:
-                key_then[person] = key
-            elif action == "recover":
-                gap = gap or entry.number
-        for access in entry.lost:
-            for person in access.people:
-                key_now = hierarchy.people.get(person)
-                if key_now and key_then.get(person, key_now) != key_now:
-                    person = old_key_of(person)
-                if person not in opened:
-                    opened[person] = hierarchy.opened_by(person)
-                for name in access.classes:
-                    if name not in opened[person]:
-                        departures[name].setdefault(person, entry.number)
-    return departures, gap
-
-
 def _summarise(
     manifest: Manifest,
     name: str,
     files: Counter[int | None],
     strays: Counter[int | None],
-    departures: dict[str, int],
+    departed: dict[str, int],
     gap: int,
 ) -> ClassStatus:
     record = manifest.record(name)
@@ -141,10 +111,10 @@ def _summarise(
     # Whoever left at manifest n knows each epoch that had ended by n, since keys unwrap backwards.
     # Of a lost epoch, or one that a former member forged, only the worst can be assumed.
     ended = {epoch: record.past_epoch(epoch)[0] if epoch != _LOST_EPOCH else 0 for epoch in older}
-    latest = max([gap, *departures.values()])
+    latest = max([gap, *departed.values()])
     exposed = sum(count for epoch, count in older.items() if ended[epoch] <= latest)
     earliest = min(ended.values(), default=manifest.number + 1)
-    former = sorted(person for person, number in departures.items() if number >= earliest)
+    former = sorted(person for person, number in departed.items() if number >= earliest)
     former += [UNKNOWN] * (gap >= earliest)
     stale = sum(count for epoch, count in files.items() if epoch in older)
     return ClassStatus(name, record.epoch, files.total(), stale, exposed, former, unverified)

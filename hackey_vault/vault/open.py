@@ -19,7 +19,6 @@ from ..errors import (
     OutdatedCopy,
     VaultError,
     explain,
-    suggest,
 )
 from ..folders.blame import failure
 from ..folders.folder import FOR_READING, FOR_WRITING, NOW, ClassFolder
@@ -28,6 +27,7 @@ from ..identity.keys import Identity
 from ..keys import loans
 from ..keys.history import Entry
 from ..keys.manifest import Manifest
+from ..keys.standing import no_such_class
 from ..keys.unlock import ClassKeys, Keychain
 from ..stores.backend import Backend, Item
 from ..stores.connect import connect
@@ -179,8 +179,7 @@ class Vault:
             return folder
         classes = view.manifest.hierarchy.under
         if name not in classes:
-            reason = f"No such class{suggest(name, classes)}; a path is CLASS/NAME"
-            raise failure(errno.ENOENT, name, reason)
+            raise failure(errno.ENOENT, name, no_such_class(view.manifest, name))
         if loans.any_borrowed():
             if keys := loans.borrowed_keys(view.manifest, name):
                 return self._new_folder(view, name, keys)  # not kept: the loan may end

@@ -12,6 +12,7 @@ from ..folders.blame import failure
 from ..folders.folder import FOR_READING, FOR_WRITING
 from ..folders.moves import Place
 from ..format.names import Path, normal_name
+from ..identity.names import fold
 from .open import Vault
 
 PREFIX = "hackey://"
@@ -41,7 +42,7 @@ def _split(text: str) -> Path:
                 raise UsageError(f"{text!r} leaves its class by '..'; write the path as CLASS/NAME")
             parts.pop()
         elif part and part != ".":
-            parts.append(normal_name(part))
+            parts.append(normal_name(part if parts else fold(part)))
     return tuple(parts)
 
 

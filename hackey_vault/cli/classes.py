@@ -1,55 +1,24 @@
-"""class, member and rotate."""
+"""class and rotate."""
 
 from typing import Annotated
 
 import typer
 
 from ..admin.change import Change
-from ..admin.publish import Report, publish, require_authority
+from ..admin.publish import publish, require_authority
 from ..errors import UsageError
 from ..folders import moves
 from ..folders.listing import Role
 from ..keys.hierarchy import known_name
-from ..policy.presence import AnnouncedChange
 from ..vault import paths
 from ..vault.open import Vault
 from ..vault.settings import Settings
+from .changes import Class, MaybeClass, add_group, change, commit, show_report
 from .options import DryRun, Json, Yes, with_settings
-from .output import confirm, count, note, say, say_json
+from .output import confirm, count, note
 
-Class = Annotated[str, typer.Argument(metavar="CLASS")]
-MaybeClass = Annotated[str | None, typer.Argument(metavar="[CLASS]")]
 Parent = Annotated[str, typer.Argument(metavar="PARENT")]
 Child = Annotated[str, typer.Argument(metavar="CHILD")]
-Person = Annotated[str, typer.Argument(metavar="PERSON")]
-_KEY = typer.Option("--key", metavar="PUBLIC", help="The line that `hackey key show` gave them.")
-
-
-def show_report(report: Report, dry_run: bool, as_json: bool) -> None:
-    if as_json:
-        say_json(
-            {
-                "manifest": report.manifest,
-                "changes": report.changes,
-                "rotated": report.rotated,
-                "gained": [access._asdict() for access in report.gained],
-                "lost": [access._asdict() for access in report.lost],
-            }
-        )
-        return
-    say(*str(report).splitlines())
-    if dry_run:
-        note("Dry run: nothing was changed.")
-    elif report.lost and report.rotated:
-        note("Keys they saved still open older files, until you run `hackey reencrypt`.")
-
-
-def _change(settings: Settings) -> Change:
-    return AnnouncedChange(Vault(settings))
-
-
-def _commit(change: Change, dry_run: bool, as_json: bool) -> None:
-    show_report(change.commit(dry_run=dry_run), dry_run, as_json)
 
 
 @with_settings
@@ -72,7 +41,22 @@ def class_add(
       hackey class add audit --under eng --under finance
       hackey class add leads --under board --over eng
     """
-    _commit(_change(settings).add_class(name, under=under or (), over=over or ()), dry_run, as_json)
+    commit(change(settings).add_class(name, under=under or (), over=over or ()), dry_run, as_json)
+
+
+@with_settings
+def class_rename(
+    settings: Settings,
+    old: Annotated[str, typer.Argument(metavar="OLD")],
+    new: Annotated[str, typer.Argument(metavar="NEW")],
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Rename a class, and with it its folder. No file is touched, and no key changes.
+
+    Example: hackey class rename sales revenue
+    """
+    commit(change(settings).rename_class(old, new), dry_run, as_json)
 
 
 @with_settings
@@ -120,7 +104,7 @@ def class_remove(
         )
         show_report(report, dry_run, as_json)
     else:
-        _commit(Change(vault).remove_class(name), dry_run, as_json)
+        commit(Change(vault).remove_class(name), dry_run, as_json)
 
 
 @with_settings
@@ -131,7 +115,7 @@ def class_link(
 
     Example: hackey class link finance audit
     """
-    _commit(_change(settings).link(parent, child), dry_run, as_json)
+    commit(change(settings).link(parent, child), dry_run, as_json)
 
 
 @with_settings
@@ -142,56 +126,7 @@ def class_unlink(
 
     Example: hackey class unlink finance audit --dry-run
     """
-    _commit(_change(settings).unlink(parent, child), dry_run, as_json)
-
-
-@with_settings
-def member_add(
-    settings: Settings,
-    person: Person,
-    class_name: Class,
-    key: Annotated[str | None, _KEY] = None,
-    dry_run: DryRun = False,
-    as_json: Json = False,
-) -> None:
-    """Add a person to a class. The first time, give their --key.
-
-    Example: hackey member add bob eng --key "$(cat bob.pub)"
-    """
-    _commit(_change(settings).add_member(person, class_name, key=key), dry_run, as_json)
-
-
-@with_settings
-def member_remove(
-    settings: Settings,
-    person: Person,
-    class_name: MaybeClass = None,
-    dry_run: DryRun = False,
-    as_json: Json = False,
-) -> None:
-    """Take a person off a class, or out of the vault.
-
-    \b
-    Examples:
-      hackey member remove bob eng
-      hackey member remove bob
-    """
-    _commit(_change(settings).remove_member(person, class_name), dry_run, as_json)
-
-
-@with_settings
-def member_rekey(
-    settings: Settings,
-    person: Person,
-    key: Annotated[str, _KEY],
-    dry_run: DryRun = False,
-    as_json: Json = False,
-) -> None:
-    """Replace a person's lost or stolen key.
-
-    Example: hackey member rekey bob --key "$(cat bob-new.pub)"
-    """
-    _commit(_change(settings).replace_key(person, key), dry_run, as_json)
+    commit(change(settings).unlink(parent, child), dry_run, as_json)
 
 
 @with_settings
@@ -211,20 +146,10 @@ def rotate(
     """
     if everything == (class_name is not None):
         raise UsageError("name one class, or pass --all")
-    _commit(_change(settings).rotate(class_name), dry_run, as_json)
+    commit(change(settings).rotate(class_name), dry_run, as_json)
 
 
 def register(app: typer.Typer) -> None:
-    for name, about, commands in (
-        (
-            "class",
-            "Add, remove and link classes.",
-            (class_add, class_remove, class_link, class_unlink),
-        ),
-        ("member", "Add and remove people.", (member_add, member_remove, member_rekey)),
-    ):
-        group = typer.Typer(help=about, no_args_is_help=True)
-        for command in commands:
-            group.command(command.__name__.removeprefix(f"{name}_"))(command)
-        app.add_typer(group, name=name)
+    commands = class_add, class_rename, class_remove, class_link, class_unlink
+    add_group(app, "class", "Add, rename, remove and link classes.", *commands)
     app.command()(rotate)
