@@ -33,6 +33,11 @@ class Writer(Unsaved):
         """What `version` its readers will have, once it is committed."""
         return self._new.version
 
+    def is_outdated(self) -> bool:
+        """Whether its class has a newer epoch than the one that it is being written in."""
+        folder, path = self._place
+        return folder.renewed(path).keys.epoch_salt != folder.keys.epoch_salt
+
     def tell(self) -> int:
         return self._position
 

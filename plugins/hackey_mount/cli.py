@@ -9,6 +9,8 @@ from hackey_vault import UsageError
 from hackey_vault.cli.options import filesystem, with_settings
 from hackey_vault.cli.output import note
 
+from .needs import require_fuse, require_linux
+
 if TYPE_CHECKING:
     from hackey_vault.cli.options import Settings
 
@@ -41,11 +43,10 @@ def mount(
       hackey mount ~/vault --vault /srv/vault
       hackey mount ~/vault --vault s3://bucket/prefix --read-only --foreground
     """
-    from . import places
+    require_fuse()
+    from hackey_vault.filesystem.spool import spool_folder
 
-    places.require_fuse()
-    from . import daemon
-    from .spool import spool_folder
+    from . import daemon, places
 
     path, is_local = _resolve(folder), "://" not in settings.vault
     if is_local and places.is_within(path, os.path.realpath(settings.vault)):
@@ -67,7 +68,8 @@ def mount(
             note(f"Mounted {path}. Log: {log_file}")
             leave()
 
-    if not daemon.serve(fs, path, is_local=is_local, read_only=read_only, ready=ready):
+    disk = settings.vault if is_local else None
+    if not daemon.serve(fs, path, disk=disk, read_only=read_only, ready=ready):
         os.write(claim, places.UNSAVED.encode())
         raise typer.Exit(1)
 
@@ -79,6 +81,7 @@ def unmount(folder: Folder) -> None:
     Examples:
       hackey unmount ~/vault
     """
+    require_linux()
     from . import places
 
     places.unmount(_resolve(folder))

@@ -1,6 +1,6 @@
 """Which closes commit.
 
-The kernel reports the close of every copy of a descriptor. Two kinds do not mean that the writer
+The kernel reports the close of every copy of a descriptor. Some do not mean that the writer
 has finished, and to commit then would put an empty or half-written file in place of the old one.
 Where /proc cannot tell, a close commits; and the release of the last copy always does.
 """
@@ -19,17 +19,24 @@ def is_bystander(closer: int, user: int) -> bool:
     return os.path.exists(f"/proc/{user}") and not os.path.exists(f"/proc/{closer}/task/{user}")
 
 
-def keeps_a_copy(closer: int, path: str) -> bool:
-    """Whether a process still has the file open, as after a shell's `> file`."""
+def parent_of(process: int) -> int:
+    with suppress(OSError), open(f"/proc/{process}/stat", "rb") as file:
+        return int(file.read().rpartition(b")")[2].split()[1])
+    return process
+
+
+def keeps_a_copy(processes: set[int], path: str) -> bool:
+    """Whether one of them still has the file open, as after a shell's `> file`."""
     found = threading.Event()
 
     def search() -> None:
-        with suppress(OSError):
-            for descriptor in os.listdir(f"/proc/{closer}/fd"):
-                with suppress(FileNotFoundError):
-                    if os.readlink(f"/proc/{closer}/fd/{descriptor}") == path:
-                        found.set()
-                        return
+        for process in processes:
+            with suppress(OSError):
+                for descriptor in os.listdir(f"/proc/{process}/fd"):
+                    with suppress(FileNotFoundError):
+                        if os.readlink(f"/proc/{process}/fd/{descriptor}") == path:
+                            found.set()
+                            return
 
     # A kernel may hold these links back during an exec, which is itself waiting for this close.
     thread = threading.Thread(target=search, daemon=True)

@@ -7,6 +7,7 @@ import os
 import resource
 import signal
 import sys
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,9 +18,9 @@ from hackey_vault import HackeyFileSystem, VaultError
 from hackey_vault.cli.output import printable
 
 from . import places
+from .nodes import log
 from .requests import Requests, report
 from .session import Session
-from .tree import log
 
 _LOG_SIZE = 1 << 20
 _REPEAT_AFTER = 10.0
@@ -124,7 +125,7 @@ def _tune_malloc() -> None:
 
 
 def serve(
-    fs: HackeyFileSystem, path: str, *, is_local: bool, read_only: bool, ready: Callable[[], None]
+    fs: HackeyFileSystem, path: str, *, disk: str | None, read_only: bool, ready: Callable[[], None]
 ) -> bool:
     """Mount, and serve until unmounted or told to stop. Return whether everything was saved."""
     _set_limits()
@@ -134,12 +135,13 @@ def serve(
         os.environ["TMPDIR"] = os.path.abspath(spools)
     os.chdir("/")
     gc.freeze()
-    session = Session(is_local)
-    requests = Requests(fs, is_local, session, path)
+    session = Session(is_local=disk is not None)
+    requests = Requests(fs, disk, session, path)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
             signal.signal(number, lambda *_: session.stop())
     session.mount(path, requests.handlers(), read_only)
+    threading.Thread(target=requests.commit_later, daemon=True).start()
     unsaved = []
 
     def report_unsaved(name: str, error: Exception) -> None:

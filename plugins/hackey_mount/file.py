@@ -1,305 +1,403 @@
 """An open file. All its handles share one of these, and so see each other's writes.
 
-Its content is in one of three states:
-
-    clean      the stored version
-    spooled    changes laid over the stored version; a small new file is all in memory
-    streaming  written in order from its start, and going straight to the store's staging area
-
+Every commit is conditional on the version that the changes were made to. If another client got
+there first, appended bytes follow the newer version, and any other change is kept beside it.
 Callers hold the node's lock.
 """
 
 import errno
+import random
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
-from hackey_vault import FileChanged, HackeyFileSystem
+from hackey_vault import FileChanged, HackeyFileSystem, IntegrityError
+from hackey_vault.filesystem.spool import IN_MEMORY
 
-from .nodes import Link, Node, refusal
-from .spool import IN_MEMORY, Spool
+from . import conflicts
+from .conflicts import Occupied
+from .content import Content
+from .nodes import Link, Node, Nodes, log, refusal
 
 MAX_SIZE = 4 << 40
 NO_LONGER_A_FILE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)
-_COARSEST_CLOCK_NS = 2_000_000_000
+_ATTEMPTS = 200
+_LONGEST_PAUSE = 0.2
 
 
 class OpenFile:
-    def __init__(self, fs: HackeyFileSystem, node: Node, is_local: bool) -> None:
+    def __init__(self, fs: HackeyFileSystem, nodes: Nodes, node: Node, is_local: bool) -> None:
         self.node = node
+        self.content = Content(fs, is_local, self._reopen)
         self.handles = 0
+        self.viewers = 0
+        """The handles that can do more than append. The version never changes under them."""
+        self.version: bytes | None = None
+        """What a commit may replace. None if that is nothing, or a damaged file."""
+        self.is_stored = True
         self.is_dirty = False
+        self.is_edited = False
+        """Whether there are changes other than appends."""
         self.is_written = False
         """Whether there is more to commit than an empty file."""
-        self.is_stored = True
-        self.exclusive = False
         self.error: int | None = None
         """Once a write is lost, nothing is committed: the stored version is the better one."""
         self._fs = fs
+        self._nodes = nodes
         self._is_local = is_local
         self._stored = node.status
-        self._reader: Any = None
-        self._version: bytes | None = None
-        self._spool: Spool | None = None
-        self._stream: Any = None
+        self._pending = 0
+        """How many bytes at the end are appends that are yet to be committed."""
+        self._exclusive = self._was_taken = self._keeps_time = self._keeps_mode = False
         self._streamed_mode = 0
-        self._is_withdrawn = False
-        self._keeps_time = False
 
     # The stored version.
 
+    def start_new(self, exclusive: bool) -> None:
+        self.is_stored, self.is_dirty = False, True
+        self._exclusive = self.is_edited = exclusive
+
     def load(self) -> None:
         """Take whichever version is stored now."""
-        self._adopt(self._fs.open(self.node.path, "rb"), any_version=True)
+        self._adopt(self._fs.open(self.node.path, "rb"))
 
     def is_current(self) -> bool:
-        """Whether the path still leads to this file. Until they are committed, changes win."""
-        if self.is_dirty or self.error:
+        """Whether the path still leads to this file. Until they are committed, edits win."""
+        if self.error or self.is_edited or (self.viewers and not self.is_stored):
             return not self.error
         try:
-            self._reopen()
-        except FileChanged:
+            present = conflicts.present(self._fs, self.node.path)
+        except Occupied:
             return False
+        if present is None:
+            return not self.is_stored
+        if present.version != self.version and self.viewers:
+            present.close()
+            return False
+        self._adopt(present)
         return True
 
-    def _reopen(self) -> None:
-        try:
-            reader = self._fs.open(self.node.path, "rb")
-        except OSError as error:
-            if error.errno in NO_LONGER_A_FILE:
-                raise self._changed() from None
-            raise
-        self._adopt(reader)
+    def is_newest(self) -> bool:
+        """As `is_current`, but it changes nothing, so a commit may be under way."""
+        return self.is_edited or not self.is_stored or self.holds_stored_version()
 
-    def _adopt(self, reader: Any, *, any_version: bool = False) -> None:
+    def _adopt(self, reader: Any) -> None:
         try:
-            # This authenticates the size, beyond which the kernel would never ask.
-            status = reader.status
-            if self._version:
-                is_same = reader.version == self._version
-            else:  # just written or moved, and the store may have rounded the time
-                drift = abs(status.mtime_ns - self._stored.mtime_ns)
-                is_same = status.size == self._stored.size and drift <= _COARSEST_CLOCK_NS
-            if not (is_same or any_version):
-                raise self._changed()
+            status = reader.status  # this authenticates the size, beyond which the kernel won't ask
         except BaseException:
             reader.close()
             raise
-        self._close_reader()
-        self._reader, self._version, self._stored = reader, reader.version, status
+        if reader.version == self.version and self.content.base is None:
+            self.content.base = reader
+        elif reader.version == self.version:
+            reader.close()
+        else:
+            self.content.rebase(reader, status.size)
+        self.version, self._stored, self.is_stored = reader.version, status, True
         if not self.is_dirty:
             self.node.update(status)
+        self.node.size = self.content.size
+
+    def _reopen(self) -> Any:
+        with suppress(Occupied):
+            if reader := conflicts.present(self._fs, self.node.path):
+                if reader.version == self.version:
+                    return reader
+                reader.close()
+        raise self._changed()
 
     def _changed(self) -> OSError:
         reason = "Changed by another client while it was open; open it again"
         return FileChanged(errno.ESTALE, reason, self.node.path)
-
-    def _read_base(self, offset: int, size: int) -> bytes:
-        if self._reader is None:
-            if self.node.link is not Link.NAMED:
-                raise self._changed()
-            self._reopen()
-        data: bytes = self._reader.read_at(offset, size)
-        return data
-
-    def _close_reader(self) -> None:
-        if self._reader:
-            self._reader.close()
-            self._reader = None
 
     # Reading and writing.
 
     def read(self, offset: int, size: int) -> bytes:
         if self.error:
             raise refusal(self.error)
-        if offset >= self.node.size:
-            return b""
-        if self._stream:
-            self._stop_streaming()
-        return self._spool.read(offset, size) if self._spool else self._read_base(offset, size)
+        if offset < self.node.size and not self.content.is_readable:
+            self.stop_streaming()
+        return self.content.read(offset, size)
+
+    def append(self, data: memoryview) -> None:
+        if self.is_edited:
+            self.write(self.node.size, data)
+            return
+        self._require_writable(self.node.size + len(data))
+        with self._or_fail():
+            self.content.append(data)
+        self._pending += len(data)
+        self._changed_now(is_written=True)
 
     def write(self, offset: int, data: memoryview) -> None:
-        node = self.node
+        content = self.content
         self._require_writable(offset + len(data))
-        if self._stream and offset != node.size:
-            self._stop_streaming()
-        try:
-            if not self._stream:
-                spool = self._changes()
-                outgrows_memory = offset == node.size <= IN_MEMORY < offset + len(data)
-                if outgrows_memory and not spool.base_size and node.link is Link.NAMED:
-                    self._start_streaming(spool)
-                else:
-                    spool.write(offset, data)
-            if self._stream:
-                self._write_stream(offset, data)
-        except BaseException as error:
-            self.fail(error)
-            raise
-        self.is_written = True
-        self._resized(max(node.size, offset + len(data)))
+        if offset != content.size:
+            self.stop_streaming()
+        with self._or_fail():
+            self._start_editing()
+            if self._left_old_epoch() or (
+                content.outgrows_memory(offset, len(data)) and self.node.link is not Link.REMOVED
+            ):
+                self._streamed_mode = self.node.mode
+                content.start_stream(self._replacement(None))
+            content.write(offset, data)
+        self._changed_now(is_written=True)
 
     def truncate(self, size: int) -> None:
         self._require_writable(size)
         if not size:
-            self.close()
-            self._spool, self.is_written = Spool(self._read_base, 0), False
+            self.content.truncate(0)
+            self.is_edited = self.is_edited or self.is_stored or self.is_written
         elif size != self.node.size:
-            self._stop_streaming()
-            try:
-                self._changes().truncate(size)
-            except BaseException as error:
-                self.fail(error)
-                raise
-            self.is_written = True
+            self.stop_streaming()
+            with self._or_fail():
+                self.content.truncate(size)
+                self._start_editing()
         elif not self.is_dirty:
             return
-        self._resized(size)
+        self._changed_now(is_written=bool(size))
 
     def set_time(self, mtime_ns: int) -> None:
         self.node.mtime_ns, self._keeps_time = mtime_ns, True
 
+    def set_mode(self, mode: int) -> None:
+        self.node.mode, self._keeps_mode = mode, self.is_dirty
+
     def _require_writable(self, size: int) -> None:
         if self.error:
             raise refusal(self.error)
-        if self.node.link is Link.STALE:
-            raise self._changed()
         if size > MAX_SIZE:
             raise refusal(errno.EFBIG)
 
-    def _resized(self, size: int) -> None:
-        self.node.size, self.node.mtime_ns = size, time.time_ns()
-        self.is_dirty, self._keeps_time = True, False
+    def _start_editing(self) -> None:
+        if not self.is_edited:
+            self.content.secure()
+            self.is_edited = True
 
-    def _changes(self) -> Spool:
-        if self._spool is None:
-            self._spool = Spool(self._read_base, self.node.size)
-        return self._spool
+    def _changed_now(self, is_written: bool) -> None:
+        self.node.size, self.node.mtime_ns = self.content.size, time.time_ns()
+        self.is_dirty, self.is_written, self._keeps_time = True, is_written, False
 
-    # Streaming.
-
-    def _create(self, mtime_ns: int | None) -> Any:
-        mode = "xb" if self.exclusive else "wb"
-        return self._fs.open(self.node.path, mode, permissions=self.node.mode, mtime_ns=mtime_ns)
-
-    def _start_streaming(self, spool: Spool) -> None:
-        self._stream, self._streamed_mode = self._create(None), self.node.mode
-        for piece in spool.pieces():
-            self._stream.write(piece)
-        if self._is_local:
-            self._close_spool()
-
-    def _write_stream(self, offset: int, data: memoryview) -> None:
-        self._stream.write(data)
-        if self._spool:  # an upload cannot be read back, so keep a copy while there is room
-            try:
-                self._spool.write(offset, data)
-            except OSError:
-                self._close_spool()
-
-    def _stop_streaming(self) -> None:
+    def stop_streaming(self) -> None:
         """Turn what was streamed into the start of a spool, still without committing it."""
-        if not self._stream:
-            return
-        if not (self._is_local or self._spool):
-            reason = "The spool has no room for a copy; set TMPDIR to a larger disk and mount again"
-            raise OSError(errno.ENOSPC, reason, self.node.path)
-        try:
-            if self._is_local:
-                self._close_reader()
-                self._reader, self._is_withdrawn = self._stream.withdraw(self._fs), True
-                self._changes()
-            self._stream.discard()
-        except BaseException as error:
-            self.fail(error)
-            raise
-        self._stream = None
+        if self.content.stream:
+            self.content.require_copy(self.node.path)
+            with self._or_fail():
+                self.content.end_stream()
+                self.content.drop_stream()
+
+    def _left_old_epoch(self) -> bool:
+        """Stop a stream whose key someone who has since been removed could open."""
+        content = self.content
+        if content.stream and content.has_copy and content.stream.is_outdated():
+            self.stop_streaming()
+            return True
+        return False
 
     # Committing.
 
     def commit(self) -> None:
         """Replace the stored version, whole. If that fails, spooled changes are kept."""
-        node = self.node
         if self.error:
             raise refusal(self.error)
-        if not self.is_dirty or node.link is Link.REMOVED:
+        if not self.is_dirty or self.node.link is Link.REMOVED:
             return
-        if node.link is Link.STALE:
-            raise self._changed()
-        if not self._stream:
-            self._commit_spool(self._changes())
-            self._committed()
-            return
-        try:
-            self._stream.commit()
-        except BaseException as error:
-            self.fail(error)
-            raise
-        self._committed()
-        if node.mode != self._streamed_mode:
-            self._fs.chmod(node.path, node.mode)
+        if not self.is_edited:
+            self._commit_appends()
+        elif not (self.content.stream and self._commit_stream()):
+            self._commit_edits()
+        if self._was_taken:
+            self._was_taken = False
+            raise refusal(errno.EEXIST)
+
+    def _commit_stream(self) -> bool:
+        """Return False if it lost a race or its epoch ended, and is spooled now."""
+        node, content, stream = self.node, self.content, self.content.stream
+        with self._or_fail():
+            if self._left_old_epoch():
+                return False
+            content.end_stream()
+            base = content.read_back(stream)
+            try:
+                with node.committing():
+                    stream.commit()
+            except OSError as error:
+                if not (conflicts.is_lost_race(error) and content.is_readable):
+                    raise
+                content.drop_stream()
+                return False
+        mode, mtime_ns = node.mode, node.mtime_ns
+        content.committed(base)
+        self._committed(stream.version)
+        if mode != self._streamed_mode:
+            self._fs.chmod(node.path, mode)
         if self._keeps_time:
-            self._fs.utime(node.path, node.mtime_ns)
+            self._fs.utime(node.path, mtime_ns)
         else:
             node.mtime_ns = self._fs.lstat(node.path).mtime_ns
         self._stored = node.status
+        return True
 
-    def _commit_spool(self, spool: Spool) -> None:
-        if spool.size > IN_MEMORY and (room := self._fs.capacity()) and spool.size > room[1]:
+    def _commit_edits(self) -> None:
+        self._require_room()
+        for _ in self._attempts():
+            with self._replacement(self.node.mtime_ns) as writer, self.node.committing():
+                for piece in self.content.pieces(0):
+                    writer.write(piece)
+                base = self.content.read_back(writer)
+                try:
+                    writer.commit()
+                except OSError as error:
+                    if not conflicts.is_lost_race(error):
+                        raise
+                else:
+                    break
+            self._give_way()
+        self.content.committed(base)
+        self._committed(writer.version)
+
+    def _commit_appends(self) -> None:
+        node, content, version = self.node, self.content, self.version
+        self._require_room()
+        for _ in self._attempts():
+            try:
+                with node.committing(), self._writer("ab", version, node.mtime_ns) as writer:
+                    for piece in content.pieces(content.size - self._pending):
+                        writer.write(piece)
+                    size, base = writer.tell(), content.read_back(writer)
+                break
+            except OSError as error:
+                if not conflicts.is_lost_race(error):
+                    raise
+            version = None
+            try:
+                if present := conflicts.present(self._fs, node.path):
+                    if not (self._pending or self.is_stored):  # both only made an empty file
+                        self.is_dirty = False
+                        self._adopt(present)
+                        self._nodes.drop_attributes(node)
+                        return
+                    version = present.version
+                    present.close()
+            except Occupied:
+                self._step_aside()
+        if version == self.version and size == content.size:
+            content.committed(base)
+        elif self.viewers:  # they stay with what they have seen, and the path gets a new node
+            self._nodes.detach(node, Link.STALE)
+            self._committed(self.version, is_stored=self.is_stored)
+            return
+        else:
+            content.reset(base, size)
+            node.size = size
+            self._nodes.drop_attributes(node)
+        self._committed(writer.version)
+
+    def _attempts(self) -> Iterator[None]:
+        for attempt in range(_ATTEMPTS):
+            if attempt > 1:
+                time.sleep(random.uniform(0, min(attempt / 200, _LONGEST_PAUSE)))
+            yield
+        raise self._changed()
+
+    def _require_room(self) -> None:
+        size = self.content.size
+        if size > IN_MEMORY and (room := self._fs.capacity()) and size > room[1]:
             raise refusal(errno.ENOSPC)  # rather than fill the disk to find out
-        with self._create(self.node.mtime_ns) as writer:
-            for piece in spool.pieces():
-                writer.write(piece)
-            if spool.base_size and not self._is_withdrawn:
-                self._reopen()  # a change to part of a file must not undo another client's
 
-    def _committed(self) -> None:
-        self.close()
-        self.is_dirty = self.is_written = self.exclusive = False
-        self.is_stored, self._stored = True, self.node.status
+    def _writer(self, mode: str, version: bytes | None, mtime_ns: int | None) -> Any:
+        """Open a writer that replaces `version`, or with None, that makes a new file."""
+        path = self.node.path
+        options: dict[str, Any] = {"mtime_ns": mtime_ns, "permissions": self.node.mode}
+        if version is None:
+            return self._fs.open(path, "xb", look_first=False, **options)
+        if not self._keeps_mode:
+            del options["permissions"]
+        return self._fs.open(path, mode, replaces=version, **options)
+
+    def _replacement(self, mtime_ns: int | None) -> Any:
+        node = self.node
+        for _ in self._attempts():
+            if self.is_stored and self.version is None:
+                return self._fs.open(node.path, "wb", permissions=node.mode, mtime_ns=mtime_ns)
+            try:
+                return self._writer("wb", self.version, mtime_ns)
+            except OSError as error:
+                if not (conflicts.is_lost_race(error) or isinstance(error, IntegrityError)):
+                    raise
+            self._give_way()
+        raise self._changed()
+
+    def _give_way(self) -> None:
+        """The path does not hold the version that was edited. Find where the edit can go."""
+        with suppress(Occupied):
+            present = conflicts.present(self._fs, self.node.path)
+            if present is None:
+                if self.is_stored:
+                    log.warning("%s: removed by another client; saved again", self.node.path)
+                self.version, self.is_stored = None, False
+                return
+            with present:
+                base = self.content.base if self._is_local else None
+                if present.version == self.version or (
+                    self.is_stored and conflicts.is_reencrypted(present, self._stored, base)
+                ):
+                    self.version = present.version
+                    return
+        if self._exclusive and not self.node.size:  # a lock file, with nothing in it to keep
+            self.fail(refusal(errno.EEXIST))
+            raise refusal(errno.EEXIST)
+        self._step_aside()
+        self.version, self.is_stored = None, False
+        self._was_taken = self._exclusive
+
+    def _step_aside(self) -> None:
+        self._nodes.detach(self.node, Link.STALE)
+        self._nodes.drop_attributes(self.node)
+        self.node.path = conflicts.place_for(self._fs, self.node.path)
+
+    def _committed(self, version: bytes | None, *, is_stored: bool = True) -> None:
+        self.version, self.is_stored, self._stored = version, is_stored, self.node.status
+        self.is_dirty = self.is_edited = self.is_written = False
+        self._exclusive = self._keeps_mode = False
+        self._pending = 0
         self.node.checked_at = time.monotonic()
+
+    @contextmanager
+    def _or_fail(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.fail(error)
+            raise
 
     def fail(self, error: BaseException) -> None:
         self.error = self.error or getattr(error, "errno", None) or errno.EIO
         self.is_dirty, self.node.checked_at = False, 0.0
         self.close()
 
+    def close(self) -> None:
+        """Let go of everything, committed or not."""
+        self.content.reset(None, 0)
+
     # Changes to the stored file that this mount makes while it is open.
 
-    def before_move(self) -> None:
-        self._stop_streaming()
+    def after_change_of_class(self) -> None:
+        """The version that it held was encrypted again."""
+        with suppress(OSError), self._fs.open(self.node.path, "rb") as reader:
+            self.version = reader.version
 
-    def after_rewrite(self) -> None:
-        """It was renamed, or its mode or time was set. A remote store made a new object for it."""
-        if not self.is_dirty:
-            self._stored = self.node.status
-        if not self._is_withdrawn:
-            self._close_reader()
-        self._version = None
+    def holds_stored_version(self) -> bool:
+        with suppress(OSError), self._reopen():
+            return True
+        return False
 
     def before_removal(self) -> None:
         """Take hold of the content, for the handles that outlive the name."""
-        self._stop_streaming()
-        needed = self._spool.base_size if self._spool else self.node.size
-        if self.error or not needed:
-            return
+        self.stop_streaming()
         # Content that is damaged or gone gives its handles an error, but may still be removed.
         with suppress(OSError):
-            if not self._is_local:
-                self._changes().absorb_base()
-            elif self._reader is None:
-                self._reopen()
-
-    def _close_spool(self) -> None:
-        if self._spool:
-            self._spool.close()
-            self._spool = None
-
-    def close(self) -> None:
-        """Let go of everything, committed or not."""
-        stream, self._stream = self._stream, None
-        if stream:
-            stream.discard()
-        self._close_spool()
-        self._close_reader()
-        self._version, self._is_withdrawn = None, False
+            if not self.error:
+                self.content.secure()

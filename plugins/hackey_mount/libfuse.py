@@ -10,18 +10,16 @@ from ctypes import c_char_p, c_double, c_int, c_int64, c_size_t, c_uint, c_uint6
 from ctypes.util import find_library
 from typing import Any
 
-from hackey_vault import VaultError
-
-from .places import INSTALL_FUSE
+from .needs import INSTALL_FUSE, lacking
 
 _name = find_library("fuse3")
 if _name is None:
-    raise VaultError(f"libfuse 3 is missing; {INSTALL_FUSE}")
+    raise lacking(f"libfuse 3 is missing; {INSTALL_FUSE}")
 os.environ["FUSE_LIBRARY_PATH"] = _name  # mfusepy would prefer libfuse 2
 try:
     import mfusepy
 except ImportError:
-    raise VaultError('mounting needs mfusepy; run `pip install ".[mount]"` in a clone') from None
+    raise lacking('mounting needs mfusepy; run `pip install ".[mount]"` in a clone') from None
 
 Stat: Any = mfusepy.c_stat
 StatVfs: Any = mfusepy.c_statvfs

@@ -1,14 +1,24 @@
-"""The files and folders that the kernel knows, each by a number that is never used again."""
+"""The files and folders that the kernel knows, each by its inode number."""
+
+from __future__ import annotations
 
 import itertools
+import logging
 import os
 import threading
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import Enum, auto
+from typing import Any
 
 from hackey_vault import FileStatus
 
 ROOT = 1
+_NUMBERS = 1 << 52  # JavaScript holds these exactly
+_LOOK_AGAIN = 0.02
+
+log = logging.getLogger("hackey_mount")
 
 
 def refusal(code: int) -> OSError:
@@ -22,13 +32,13 @@ class Link(Enum):
     REMOVED = auto()
     """Unlinked or renamed over through this mount. Its handles work on, and save nothing."""
     STALE = auto()
-    """Replaced or removed by another client. Its handles may read on, but not write."""
+    """Replaced or removed by another client. Its handles work on, but it is not opened anew."""
 
 
 class Node:
     __slots__ = (
-        "checked_at", "is_marked", "kind", "link", "lock", "lookups", "mode", "mtime_ns", "number",
-        "path", "size", "touched_ns",
+        "_visit", "changed_ns", "checked_at", "is_marked", "kind", "link", "lock", "lookups",
+        "made_ns", "mode", "mtime_ns", "number", "path", "size", "touched_ns", "watch",
     )  # fmt: skip
 
     def __init__(self, number: int, path: str, status: FileStatus) -> None:
@@ -38,7 +48,13 @@ class Node:
         self.lock = threading.RLock()
         self.lookups = 0
         self.touched_ns = 0
-        """When this mount last changed a folder's entries. The store keeps no such time."""
+        """When a folder's entries last changed, if this mount saw it. See `folders`."""
+        self.changed_ns = time.time_ns()
+        """A folder's ctime, and when this mount last committed a file."""
+        self.made_ns = 0
+        """When a program created the file through this mount."""
+        self.watch: Any = None
+        self._visit: threading.Lock | None = None
         self.is_marked = False
         """Whether a folder is known to outlast its last file."""
         self.update(status)
@@ -51,20 +67,57 @@ class Node:
     def status(self) -> FileStatus:
         return FileStatus(self.kind, self.size, self.mode, self.mtime_ns)
 
+    @contextmanager
+    def committing(self) -> Iterator[None]:
+        """Let in those who only look, while the lock's holder changes nothing but the store."""
+        visit = self._visit = threading.Lock()
+        try:
+            yield
+        finally:
+            with visit:
+                self._visit = None
+
+    @contextmanager
+    def looking(self) -> Iterator[bool]:
+        """Hold the lock, or else visit a commit. Yields whether it is a visit."""
+        patience = 0.0
+        while not self.lock.acquire(timeout=patience):
+            patience = _LOOK_AGAIN
+            if visit := self._visit:
+                with visit:
+                    if self._visit is visit:
+                        yield True
+                        return
+        try:
+            yield False
+        finally:
+            self.lock.release()
+
 
 class Nodes:
-    def __init__(self) -> None:
+    def __init__(self, drop_attributes: Callable[[Node], None]) -> None:
+        self.drop_attributes = drop_attributes
+        """Make the kernel ask about a node again."""
         root = Node(ROOT, "", FileStatus("directory", 0, 0o500, time.time_ns()))
         self.by_number = {ROOT: root}
         self.by_path: dict[str, Node] = {}
-        self._numbers = itertools.count(ROOT + 1)
         self._lock = threading.RLock()
+
+    def number_of(self, path: str) -> int:
+        """The number that a path has, or will get. So a listing needs no lookups."""
+        node = self.by_path.get(path)
+        return node.number if node else self._free_number(path)
+
+    def _free_number(self, path: str) -> int:
+        """A file keeps its number when it is renamed or replaced, so the first may be taken."""
+        numbers = (ROOT + 1 + hash((path, attempt)) % _NUMBERS for attempt in itertools.count())
+        return next(number for number in numbers if number not in self.by_number)
 
     def add(self, path: str, status: FileStatus) -> Node:
         """Make a node that the kernel is about to be told of."""
-        node = Node(next(self._numbers), path, status)
-        node.lookups = 1
         with self._lock:
+            node = Node(self._free_number(path), path, status)
+            node.lookups = 1
             if old := self.by_path.get(path):
                 old.link = Link.STALE
             self.by_number[node.number] = self.by_path[path] = node

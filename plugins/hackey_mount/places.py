@@ -5,35 +5,17 @@ import fcntl
 import hashlib
 import os
 import re
-import shutil
 import subprocess
-import sys
 
 from platformdirs import user_state_dir
 
 from hackey_vault import UsageError, VaultError
 
+from .needs import fusermount
+
 SUBTYPE = "hackey"
 UNSAVED = "unsaved\n"
 """What a mount adds to its claim if it has to drop changes as it ends."""
-INSTALL_FUSE = "install FUSE 3 (on Debian and Ubuntu, `sudo apt install fuse3`)"
-
-
-def require_fuse() -> None:
-    if sys.platform != "linux":
-        raise VaultError("mounting needs Linux; elsewhere, use `hackey get` and `hackey put`")
-    _fusermount()
-    if not os.path.exists("/dev/fuse"):
-        raise VaultError(
-            "there is no /dev/fuse; run `sudo modprobe fuse`, "
-            "or start the container with --device /dev/fuse --cap-add SYS_ADMIN"
-        )
-
-
-def _fusermount() -> str:
-    if program := shutil.which("fusermount3"):
-        return program
-    raise VaultError(f"fusermount3 is missing; {INSTALL_FUSE}")
 
 
 def is_mounted(path: str) -> bool:
@@ -109,7 +91,7 @@ def _process(path: str) -> str:
 
 
 def detach(path: str, *, lazily: bool) -> None:
-    command = [_fusermount(), "-u", *["-z"] * lazily, "--", path]
+    command = [fusermount(), "-u", *["-z"] * lazily, "--", path]
     result = subprocess.run(command, capture_output=True, env={**os.environ, "LC_ALL": "C"})
     if not result.returncode:
         return
@@ -124,7 +106,7 @@ def detach(path: str, *, lazily: bool) -> None:
 
 def unmount(path: str) -> None:
     """Unmount, and wait until the mount's process has saved everything and gone."""
-    if sys.platform != "linux" or not is_mounted(path):
+    if not is_mounted(path):
         raise VaultError(f"no vault is mounted at {path}; `findmnt -t fuse.{SUBTYPE}` lists mounts")
     try:
         os.statvfs(path)

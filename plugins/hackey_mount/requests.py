@@ -10,23 +10,25 @@ import time
 import traceback
 import unicodedata
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from hackey_vault import FileChanged, HackeyFileSystem, UsageError
 
 from . import closing, libfuse
+from .entries import Entries
 from .libfuse import FileInfo, reply_error
-from .nodes import Link, Node, refusal
+from .nodes import ROOT, Link, Node, log, refusal
 from .session import Session
-from .tree import Tree, log
+from .tree import Access, Tree
 
 _KERNEL_KEEPS = 1.0
 _TYPES = {"file": stat.S_IFREG, "directory": stat.S_IFDIR, "symlink": stat.S_IFLNK}
 _PREFERRED_IO = 128 << 10
-_UNKNOWN_NUMBER = 0xFFFFFFFF
 _DISK_BLOCK = 4096
 _BOUNDLESS = 1 << 50
 _READ_ONLY = 0  # all such handles are alike
+_READING = Access(reads=True)
 # From Linux 6.6, a write that bypasses the page cache also clears it for other handles.
 _COHERENT_DIRECT_WRITES = (7, 39)
 # A program's own business, and not worth a line in the log.
@@ -51,9 +53,24 @@ def report(subject: str, error: Exception) -> None:
         log.error("%s: %s at %s:%s", subject, type(error).__name__, where.filename, where.lineno)
 
 
+@dataclass(slots=True)
+class _Handle:
+    """One that can write."""
+
+    access: Access
+    is_direct: bool
+    opener: int
+    user: int
+    """The thread that last wrote, or else the opener."""
+    has_committed: bool = False
+
+
 class Requests:
-    def __init__(self, fs: HackeyFileSystem, is_local: bool, session: Session, path: str) -> None:
-        self.tree = Tree(fs, is_local, session.alone)
+    def __init__(self, fs: HackeyFileSystem, disk: str | None, session: Session, path: str) -> None:
+        """`disk` is the store's folder, if it is local."""
+        self.tree = Tree(fs, disk is not None, lambda node: session.drop_attributes(node.number))
+        self._entries = Entries(self.tree, session.alone)
+        self._disk = disk
         self.started = threading.Event()
         self.is_closed = False
         self._session = session
@@ -61,8 +78,9 @@ class Requests:
         self._nodes = self.tree.nodes.by_number
         self._owner = os.getuid(), os.getgid()
         self._listings: dict[int, list[tuple[bytes, int, int]]] = {}
-        self._last_users: dict[int, int] = {}
-        """For each handle that can write, the thread that last did, or else opened it."""
+        self._writers: dict[int, _Handle] = {}
+        self._retrying: dict[int, str] = {}
+        """For each thread whose open was just refused as stale, the path."""
         self._handles = itertools.count(_READ_ONLY + 1)
         self._writes_directly = False
 
@@ -92,6 +110,19 @@ class Requests:
 
         return serve
 
+    def commit_later(self) -> None:
+        """Run by a thread of its own, for as long as the process lives."""
+        serving = self._session.enlist()
+
+        def commit(node: Node) -> None:
+            try:
+                with serving:
+                    self.tree.commit_due(node)
+            except Exception as error:
+                report(node.path, error)
+
+        self.tree.later.run(commit)
+
     def init(self, _data: int, address: int) -> None:
         connection = libfuse.Connection.from_address(address)
         # Content never changes under an open handle, so reads need not ask about it first.
@@ -112,6 +143,8 @@ class Requests:
         status.st_blocks = (node.size + 511) // 512
         when = divmod(node.touched_ns or node.mtime_ns, 1_000_000_000)
         status.st_atimespec = status.st_mtimespec = status.st_ctimespec = when
+        if node.kind == "directory":
+            status.st_ctimespec = divmod(node.changed_ns, 1_000_000_000)
         return status
 
     def _entry(self, node: Node, raw_name: bytes) -> libfuse.Entry:
@@ -123,7 +156,12 @@ class Requests:
         return entry
 
     def lookup(self, request: int, folder: int, name: bytes) -> None:
-        node = self.tree.lookup(self._nodes[folder], _name(name))
+        try:
+            node = self.tree.lookup(self._nodes[folder], _name(name))
+        except OSError:
+            if self._retrying:
+                self._retrying.pop(libfuse.caller(request), None)
+            raise
         libfuse.reply_entry(request, self._entry(node, name))
 
     def forget(self, request: int, number: int, lookups: int) -> None:
@@ -159,10 +197,16 @@ class Requests:
         libfuse.reply_readlink(request, target.encode("utf-8", "surrogateescape"))
 
     def statfs(self, request: int, _number: int) -> None:
-        total, free = self.tree.fs.capacity() or (_BOUNDLESS, _BOUNDLESS)
         disk = libfuse.StatVfs(f_bsize=_DISK_BLOCK, f_frsize=_DISK_BLOCK, f_namemax=255)
-        disk.f_blocks = disk.f_files = total // _DISK_BLOCK
-        disk.f_bfree = disk.f_bavail = disk.f_ffree = disk.f_favail = free // _DISK_BLOCK
+        if self._disk:
+            real = os.statvfs(self._disk)
+            disk.f_bsize = disk.f_frsize = real.f_frsize
+            for field in ("f_blocks", "f_bfree", "f_bavail", "f_files", "f_ffree", "f_favail"):
+                setattr(disk, field, getattr(real, field))
+        else:
+            total, free = self.tree.fs.capacity() or (_BOUNDLESS, _BOUNDLESS)
+            disk.f_blocks = disk.f_files = total // _DISK_BLOCK
+            disk.f_bfree = disk.f_bavail = disk.f_ffree = disk.f_favail = free // _DISK_BLOCK
         libfuse.reply_statfs(request, disk)
 
     # A folder's entries.
@@ -170,27 +214,27 @@ class Requests:
     def mknod(self, request: int, folder: int, name: bytes, mode: int, _device: int) -> None:
         if not stat.S_ISREG(mode):
             raise refusal(errno.EPERM)
-        node = self.tree.mknod(self._nodes[folder], _name(name), stat.S_IMODE(mode))
+        node = self._entries.mknod(self._nodes[folder], _name(name), stat.S_IMODE(mode))
         libfuse.reply_entry(request, self._entry(node, name))
 
     def mkdir(self, request: int, folder: int, name: bytes, mode: int) -> None:
-        node = self.tree.mkdir(self._nodes[folder], _name(name), stat.S_IMODE(mode))
+        node = self._entries.mkdir(self._nodes[folder], _name(name), stat.S_IMODE(mode))
         libfuse.reply_entry(request, self._entry(node, name))
 
     def symlink(self, request: int, target: bytes, folder: int, name: bytes) -> None:
         text = target.decode("utf-8", "surrogateescape")
-        node = self.tree.symlink(self._nodes[folder], _name(name), text)
+        node = self._entries.symlink(self._nodes[folder], _name(name), text)
         libfuse.reply_entry(request, self._entry(node, name))
 
     def link(self, _request: int, _number: int, _folder: int, _name: bytes) -> None:
         raise refusal(errno.EPERM)  # a file is bound to one path
 
     def unlink(self, request: int, folder: int, name: bytes) -> None:
-        self.tree.unlink(self._nodes[folder], _name(name))
+        self._entries.unlink(self._nodes[folder], _name(name))
         reply_error(request, 0)
 
     def rmdir(self, request: int, folder: int, name: bytes) -> None:
-        self.tree.rmdir(self._nodes[folder], _name(name))
+        self._entries.rmdir(self._nodes[folder], _name(name))
         reply_error(request, 0)
 
     def rename(
@@ -198,7 +242,9 @@ class Requests:
     ) -> None:
         if flags & ~libfuse.RENAME_NOREPLACE:  # which the kernel has just checked
             raise refusal(errno.EINVAL)
-        self.tree.rename(self._nodes[folder], _name(name), self._nodes[new_folder], _name(new_name))
+        self._entries.rename(
+            self._nodes[folder], _name(name), self._nodes[new_folder], _name(new_name)
+        )
         reply_error(request, 0)
 
     def opendir(self, request: int, _number: int, info: int) -> None:
@@ -222,13 +268,14 @@ class Requests:
         libfuse.reply_buffer(request, buffer, used)
 
     def _listing(self, folder: Node) -> list[tuple[bytes, int, int]]:
-        listing = [(b".", folder.number, stat.S_IFDIR), (b"..", _UNKNOWN_NUMBER, stat.S_IFDIR)]
+        number_of = self.tree.nodes.number_of
+        above = number_of(folder.path.rpartition("/")[0]) if "/" in folder.path else ROOT
+        listing = [(b".", folder.number, stat.S_IFDIR), (b"..", above, stat.S_IFDIR)]
         for name, is_folder in self.tree.entries(folder).items():
-            node = self.tree.nodes.by_path.get(f"{folder.path}/{name}".lstrip("/"))
             # Only its header tells a file from a symlink, so that type is left unknown.
             kind = stat.S_IFDIR if is_folder else 0
             raw = name.encode("utf-8", "surrogateescape")
-            listing.append((raw, node.number if node else _UNKNOWN_NUMBER, kind))
+            listing.append((raw, number_of(f"{folder.path}/{name}".lstrip("/")), kind))
         return listing
 
     def releasedir(self, request: int, _number: int, info: int) -> None:
@@ -239,47 +286,54 @@ class Requests:
 
     def create(self, request: int, folder: int, name: bytes, mode: int, address: int) -> None:
         info = FileInfo.from_address(address)
-        exclusive = bool(info.flags & os.O_EXCL)
-        node = self.tree.create(self._nodes[folder], _name(name), stat.S_IMODE(mode), exclusive)
-        self._make_handle(request, info, is_empty=True)
+        access, exclusive = _access(info.flags | os.O_TRUNC), bool(info.flags & os.O_EXCL)
+        node = self.tree.create(
+            self._nodes[folder], _name(name), stat.S_IMODE(mode), access, exclusive
+        )
+        self._make_handle(libfuse.caller(request), info, access, is_news=False)
         libfuse.reply_create(request, self._entry(node, name), address)
 
     def open(self, request: int, number: int, address: int) -> None:
         node, info = self._nodes[number], FileInfo.from_address(address)
-        truncate, known = bool(info.flags & os.O_TRUNC), node.status
-        self.tree.open(node, truncate)
-        if not truncate and node.status != known:  # or reads would stop at the old size
-            self._session.drop_attributes(number)
-        self._make_handle(request, info, is_empty=truncate)
+        access, caller, path = _access(info.flags), libfuse.caller(request), node.path
+        is_retry = self._retrying.pop(caller, None) == path
+        try:
+            is_news = self.tree.open(node, access, is_retry)
+        except OSError as error:
+            if error.errno == errno.ESTALE and caller and not is_retry:
+                self._retrying[caller] = path
+            raise
+        self._make_handle(caller, info, access, is_news)
         libfuse.reply_open(request, address)
 
-    def _make_handle(self, request: int, info: Any, is_empty: bool) -> None:
-        access = info.flags & os.O_ACCMODE
-        if access == os.O_RDONLY and not is_empty:
+    def _make_handle(self, caller: int, info: Any, access: Access, is_news: bool) -> None:
+        if not access.writes:
             info.fh, info.noflush = _READ_ONLY, True
-        else:
-            info.fh = next(self._handles)
-            self._last_users[info.fh] = libfuse.caller(request)
-            info.direct_io = access == os.O_WRONLY and is_empty and self._writes_directly
+            return
+        is_direct = not access.reads and (access.truncates or access.appends)
+        # The kernel would cache an append at the end of the version that it knew.
+        is_direct = (is_direct and self._writes_directly) or (access.appends and is_news)
+        info.fh, info.direct_io = next(self._handles), is_direct
+        self._writers[info.fh] = _Handle(access, is_direct, caller, caller)
 
     def read(self, request: int, number: int, size: int, offset: int, _info: int) -> None:
-        node = self._nodes[number]
-        with node.lock:
-            data = self.tree.files[node].read(offset, size)
+        data = self.tree.read(self._nodes[number], offset, size)
         libfuse.reply_buffer(request, data, len(data))
 
     def write(
-        self, request: int, number: int, data: int, size: int, offset: int, info: int
+        self, request: int, number: int, data: int, size: int, offset: int, address: int
     ) -> None:
-        node = self._nodes[number]
-        self._last_users[FileInfo.from_address(info).fh] = libfuse.caller(request)
-        with node.lock:
-            self.tree.files[node].write(offset, libfuse.view(data, size))
+        node, info = self._nodes[number], FileInfo.from_address(address)
+        handle, flags = self._writers[info.fh], info.flags  # a mapping's pages come with no flags
+        handle.user = libfuse.caller(request)
+        self.tree.write(node, None if flags & os.O_APPEND else offset, libfuse.view(data, size))
+        if flags & os.O_DSYNC and handle.is_direct:  # otherwise the kernel sends an fsync
+            self.tree.sync(node)
         libfuse.reply_write(request, size)
 
     def flush(self, request: int, number: int, info: int) -> None:
-        node = self._nodes[number]
-        if self._commits(request, node, FileInfo.from_address(info).fh):
+        node, handle = self._nodes[number], self._writers.get(FileInfo.from_address(info).fh)
+        if handle and self._commits(libfuse.caller(request), node, handle):
             try:
                 self.tree.flush(node)
             except Exception:
@@ -287,13 +341,22 @@ class Requests:
                 raise
         reply_error(request, 0)
 
-    def _commits(self, request: int, node: Node, handle: int) -> bool:
-        file, closer = self.tree.files[node], libfuse.caller(request)
-        if handle == _READ_ONLY or closing.is_bystander(closer, self._last_users[handle]):
+    def _commits(self, closer: int, node: Node, handle: _Handle) -> bool:
+        file, path = self.tree.files[node], f"{self._mount_point}/{node.path}"
+        if closing.is_bystander(closer, handle.user):
             return False
-        is_only_emptied = file.is_dirty and not file.is_written
-        path = f"{self._mount_point}/{node.path}"
-        return not (is_only_emptied and closing.keeps_a_copy(closer, path))
+        if not file.is_dirty:
+            return True
+        if not file.is_written:
+            return not closing.keeps_a_copy({closer}, path)
+        # The first close commits, so that the one command in `cmd > file` hears of a failure.
+        if handle.has_committed and closing.keeps_a_copy(
+            {closer, closing.parent_of(closer), handle.opener}, path
+        ):
+            self.tree.later.add(node)
+            return False
+        handle.has_committed = True
+        return True
 
     def fsync(self, request: int, number: int, _data_only: int, _info: int) -> None:
         self.tree.sync(self._nodes[number])
@@ -302,10 +365,16 @@ class Requests:
     fsyncdir = fsync
 
     def release(self, request: int, number: int, info: int) -> None:
-        handle = FileInfo.from_address(info).fh
-        self._last_users.pop(handle, None)
-        self.tree.release(self._nodes[number], wrote=handle != _READ_ONLY)
+        handle = self._writers.pop(FileInfo.from_address(info).fh, None)
+        self.tree.release(self._nodes[number], handle.access if handle else _READING)
         reply_error(request, 0)
+
+
+def _access(flags: int) -> Access:
+    mode, truncates = flags & os.O_ACCMODE, bool(flags & os.O_TRUNC)
+    if mode == os.O_RDONLY and not truncates:
+        return _READING
+    return Access(mode != os.O_WRONLY, True, bool(flags & os.O_APPEND), truncates)
 
 
 def _errno_of(error: Exception) -> int:

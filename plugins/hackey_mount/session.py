@@ -1,5 +1,7 @@
 """A connection to the kernel, and the threads that serve it."""
 
+from __future__ import annotations
+
 import ctypes
 import errno
 import os
@@ -7,7 +9,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from hackey_vault import VaultError
@@ -15,27 +17,33 @@ from hackey_vault import VaultError
 from . import libfuse
 from .places import SUBTYPE
 
-_THREADS = 6
+_REMOTE_THREADS = 6
+_MOST_THREADS = 512
 _SLOW_CALL = 0.02
+_SLOW_REMOTE_CALL = 0.25
 _FUSE_BUF_ROOM = 128  # for a struct fuse_buf of any version
 
 
 class _Shifts:
-    """Keeps one thread at work, and calls in another only while a slow call holds up the rest.
+    """Keeps a few threads at work, and calls in another only while slow calls hold up the rest.
 
     Calls to a local store are short, and threads that overlap them just fight over the GIL.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_local: bool, hire: Callable[[], None]) -> None:
+        self.at_work = 1 if is_local else _REMOTE_THREADS
+        self._slow = _SLOW_CALL if is_local else _SLOW_REMOTE_CALL
+        self._hire = hire
         self._listening: set[object] = set()
+        self._resting = 0
         self._taken = 0
         self._busy = threading.Event()
         self._relief = threading.Condition()
-        threading.Thread(target=self._watch, daemon=True).start()
 
     def before_listening(self, worker: object) -> None:
-        if self._listening:
+        if len(self._listening) >= self.at_work:
             with self._relief:
+                self._resting += 1
                 self._relief.wait()
         self._listening.add(worker)
 
@@ -45,30 +53,38 @@ class _Shifts:
         if not self._busy.is_set():
             self._busy.set()
 
-    def _watch(self) -> None:
+    def watch(self) -> None:
         while True:
             self._busy.clear()
             if self._listening:
                 self._busy.wait()
             taken = self._taken
-            time.sleep(_SLOW_CALL)
+            time.sleep(self._slow)
             while taken != self._taken:
                 taken = self._taken
-                time.sleep(_SLOW_CALL)
+                time.sleep(self._slow)
             if not self._listening:
-                with self._relief:
-                    self._relief.notify()
+                self._relieve()
+
+    def _relieve(self) -> None:
+        with self._relief:
+            if self._resting:
+                self._resting -= 1
+                self._relief.notify()
+                return
+        self._hire()
 
 
 class Session:
     def __init__(self, is_local: bool) -> None:
-        self._shifts = _Shifts() if is_local else None
+        self._shifts = _Shifts(is_local, self._hire)
         self.is_connected = True
         self._stopped, self._stopping = os.pipe()  # unlike an Event, safe in a signal handler
         self._session: int | None = None
         self._callbacks: list[Any] = []
         # Each thread holds its own lock while it serves, so whoever holds them all is alone.
-        self._serving = [threading.Lock() for _ in range(_THREADS)]
+        self._serving: list[threading.Lock] = []
+        self._roster = threading.Lock()
         self._own = threading.local()
 
     def mount(
@@ -91,8 +107,20 @@ class Session:
             raise VaultError(
                 f"FUSE could not mount {path}; check that you may write to it and to /dev/fuse"
             )
-        for lock in self._serving:
-            threading.Thread(target=self._serve, args=(lock,), daemon=True).start()
+        for _ in range(self._shifts.at_work):
+            self._hire()
+        threading.Thread(target=self._shifts.watch, daemon=True).start()
+
+    def _hire(self) -> None:
+        if len(self._serving) < _MOST_THREADS:
+            with suppress(RuntimeError):  # the system has no more threads; calls wait their turn
+                threading.Thread(target=self._serve, args=(self.enlist(),), daemon=True).start()
+
+    def enlist(self) -> threading.Lock:
+        """Return the lock that one more thread must hold while it works on the tree."""
+        with self._roster:
+            self._serving.append(threading.Lock())
+            return self._serving[-1]
 
     def _serve(self, lock: threading.Lock) -> None:
         # libfuse's own threads would each make and destroy a Python thread state for every call.
@@ -101,11 +129,9 @@ class Session:
         receive, process = libfuse.session_receive, libfuse.session_process
         shifts = self._shifts
         while True:
-            if shifts:
-                shifts.before_listening(lock)
+            shifts.before_listening(lock)
             size = receive(session, buffer)
-            if shifts:
-                shifts.after_listening(lock)
+            shifts.after_listening(lock)
             if size > 0:
                 with lock:
                     process(session, buffer)
@@ -129,14 +155,15 @@ class Session:
         own = getattr(self._own, "lock", None)
         if own:
             own.release()
-        for lock in self._serving:
-            lock.acquire()
-        try:
-            yield
-        finally:
+        with self._roster:
             for lock in self._serving:
-                if lock is not own:
-                    lock.release()
+                lock.acquire()
+            try:
+                yield
+            finally:
+                for lock in self._serving:
+                    if lock is not own:
+                        lock.release()
 
     def drop_attributes(self, number: int) -> None:
         libfuse.invalidate(self._session, number, -1, 0)

@@ -1,37 +1,52 @@
 """What each file system call means for the vault. Nothing here knows of FUSE."""
 
 import errno
-import logging
 import time
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import suppress
+from typing import NamedTuple
 
 from hackey_vault import FileChanged, FileStatus, HackeyFileSystem, IntegrityError
 
+from .conflicts import Saves
 from .file import NO_LONGER_A_FILE, OpenFile
-from .nodes import ROOT, Link, Node, Nodes, refusal
+from .folders import FolderTimes
+from .later import Later
+from .nodes import ROOT, Link, Node, Nodes, log, refusal
 
 # Together with the kernel's own caching, these keep what is shown under 2 seconds old.
 _STATUS_KEPT = 0.5
 _CLASSES_KEPT = 0.5
 _DAMAGED_MODE = 0o600
+_LEAVE_KEPT = 2.0
+_COPIED_ON_OPENING = 8 << 20
 
-log = logging.getLogger("hackey_mount")
+
+class Access(NamedTuple):
+    """What a handle is opened for."""
+
+    reads: bool = False
+    writes: bool = False
+    appends: bool = False
+    truncates: bool = False
+
+    @property
+    def views(self) -> bool:
+        return self.reads or not self.appends
 
 
 class Tree:
     def __init__(
-        self,
-        fs: HackeyFileSystem,
-        is_local: bool,
-        alone: Callable[[], AbstractContextManager[None]],
+        self, fs: HackeyFileSystem, is_local: bool, drop_attributes: Callable[[Node], None]
     ) -> None:
-        """`alone` gives a context in which no other call is being served."""
         self.fs = fs
-        self.nodes = Nodes()
+        self.is_local = is_local
+        self.nodes = Nodes(drop_attributes)
         self.files: dict[Node, OpenFile] = {}
-        self._is_local = is_local
-        self._alone = alone
+        self.times = FolderTimes(fs, is_local, self.entries)
+        self.saves = Saves(fs)
+        self.later = Later()
+        self._writable_until: dict[str, float] = {}
         self._classes: frozenset[str] = frozenset()
         self._classes_until = 0.0
 
@@ -44,7 +59,7 @@ class Tree:
             classes = frozenset(self.fs.ls(""))
             if classes != self._classes:
                 self._classes = classes
-                self.nodes.by_number[ROOT].touched_ns = time.time_ns()
+                self.times.touch(self.nodes.by_number[ROOT])
             self._classes_until = time.monotonic() + _CLASSES_KEPT
         return self._classes
 
@@ -62,24 +77,36 @@ class Tree:
             log.error("%s", error)
             return FileStatus("file", info["size"], _DAMAGED_MODE, int(info["mtime"] * 1e9))
 
-    def _path(self, folder: Node, name: str) -> str:
+    def path(self, folder: Node, name: str) -> str:
         if folder.link is not Link.NAMED:
             raise refusal(errno.ENOENT if folder.link is Link.REMOVED else errno.ESTALE)
         return f"{folder.path}/{name}" if folder.path else name
 
+    def path_to_change(self, folder: Node, name: str) -> str:
+        if folder.number == ROOT:  # only the authority adds and removes classes
+            raise refusal(errno.EACCES)
+        return self.path(folder, name)
+
     def lookup(self, folder: Node, name: str) -> Node:
-        path = self._path(folder, name)
+        path = self.path(folder, name)
         while True:  # again only if another call changed the name meanwhile
             if node := self.nodes.by_path.get(path):
-                with node.lock:
-                    if node.path == path and self._is_valid(node) and self.nodes.remember(node):
+                # The kernel asks when it must know, as for O_EXCL; but about these, at every step.
+                may_be_recent = node.kind == "directory" and not name.isascii()
+                with node.looking() as is_visit:
+                    if (
+                        node.path == path
+                        and (
+                            is_visit or (may_be_recent and _is_recent(node)) or self._refresh(node)
+                        )
+                        and self.nodes.remember(node)
+                    ):
                         return node
             elif node := self.nodes.add_if_absent(path, self._status(path)):
+                if node.kind == "directory":
+                    with suppress(OSError):  # the node is counted, so the kernel must get it
+                        self.times.refresh(node)
                 return node
-
-    def _is_valid(self, node: Node) -> bool:
-        is_recent = time.monotonic() - node.checked_at < _STATUS_KEPT
-        return (is_recent and node.link is Link.NAMED) or self._refresh(node)
 
     def _refresh(self, node: Node) -> bool:
         """Bring a node up to date. Return False if its path now leads to something else."""
@@ -91,6 +118,10 @@ class Tree:
             else:
                 status = self._status(node.path)
                 if is_current := status.kind == node.kind:
+                    if node.kind == "directory":
+                        self.times.refresh(node)
+                        if status.mtime_ns != node.mtime_ns:  # another client set it
+                            node.touched_ns = 0
                     node.update(status)
         except (FileNotFoundError, NotADirectoryError):
             is_current = False
@@ -109,24 +140,25 @@ class Tree:
                 raise refusal(errno.ESTALE)
         elif node.number != ROOT and node.link is not Link.REMOVED:
             with node.lock:
-                if not self._is_valid(node):
+                if not (_is_recent(node) or self._refresh(node)):
                     raise refusal(errno.ESTALE)
 
     def entries(self, folder: Node) -> dict[str, bool]:
         """Each name in a folder, and whether it is a folder."""
         if folder.number == ROOT:
             return dict.fromkeys(sorted(self.classes(fresh=True)), True)
-        prefix = self._path(folder, "")
+        prefix = self.path(folder, "")
         self.classes()
         # Before the listing, so that a file committed meanwhile is in one or the other.
-        names = dict.fromkeys(self._uncommitted_in(folder.path), False)
+        names = dict.fromkeys(self.uncommitted_in(folder.path), False)
         for info in self.fs.ls(folder.path, detail=True):
             if not info["name"].startswith(prefix):
                 raise refusal(errno.ENOTDIR)
             names[info["name"][len(prefix) :]] = info["type"] == "directory"
+        self.times.listed(folder, names)
         return names
 
-    def _uncommitted_in(self, path: str) -> set[str]:
+    def uncommitted_in(self, path: str) -> set[str]:
         return {
             node.path.rpartition("/")[2]
             for node, file in self.files.copy().items()
@@ -134,54 +166,141 @@ class Tree:
         }
 
     def readlink(self, node: Node) -> str:
-        return self.fs.readlink(node.path)
+        try:
+            return self.fs.readlink(node.path)
+        except OSError as error:
+            if error.errno != errno.EINVAL and error.errno not in NO_LONGER_A_FILE:
+                raise
+        self.nodes.detach(node, Link.STALE)
+        raise refusal(errno.ESTALE)
 
     # Open files.
 
-    def create(self, folder: Node, name: str, mode: int, exclusive: bool) -> Node:
+    def _require_leave_to_write(self, path: str) -> None:
+        """Refuse at `open` what would fail at `close`, whose error few programs read."""
+        name = path.partition("/")[0]
+        if time.monotonic() > self._writable_until.get(name, 0.0):
+            self.fs.open(path, "xb", look_first=False).discard()
+            self._writable_until[name] = time.monotonic() + _LEAVE_KEPT
+
+    def create(self, folder: Node, name: str, mode: int, access: Access, exclusive: bool) -> Node:
         """Make and open a file. The store sees nothing of it until it is committed."""
-        path = self._path_to_change(folder, name)
-        node = self.nodes.add(path, FileStatus("file", 0, mode, 0))
-        file = OpenFile(self.fs, node, self._is_local)
-        file.handles, file.is_stored, file.exclusive = 1, False, exclusive
-        file.truncate(0)
-        self.files[node] = file
-        folder.touched_ns = node.mtime_ns
+        path, now = self.path_to_change(folder, name), time.time_ns()
+        self._require_leave_to_write(path)
+        node = self.nodes.add(path, FileStatus("file", 0, mode, now))
+        node.made_ns = now
+        file = OpenFile(self.fs, self.nodes, node, self.is_local)
+        file.start_new(exclusive)
+        self._add_handle(file, access)
+        self.times.touch(folder, name)
         return node
 
-    def open(self, node: Node, truncate: bool) -> None:
-        with node.lock:
-            file = self.files.get(node)
-            is_unlinked = file and node.link is Link.REMOVED  # reached through /proc/self/fd
-            if not is_unlinked and (
-                node.link is not Link.NAMED or (file and not self._refresh(node))
-            ):
-                raise refusal(errno.ESTALE)
-            if file is None:
-                self.classes()
-                file = OpenFile(self.fs, node, self._is_local)
-                if not truncate:
-                    self._load(file)
-            if truncate:
-                file.truncate(0)
-            file.handles += 1
-            self.files[node] = file
+    def open(self, node: Node, access: Access, is_retry: bool = False) -> bool:
+        """Open the store's present version. Return whether its attributes are news to the kernel.
 
-    def _load(self, file: OpenFile) -> None:
+        While handles hold an older one, ESTALE makes the kernel look the path up and try again,
+        just once. What that lookup found is new enough, whatever has happened since.
+        """
+        if access.writes and node.link is Link.NAMED:
+            self._require_leave_to_write(node.path)
+        with node.looking() as is_visit:
+            if not is_visit:
+                return self._open(node, access, is_retry)
+            file = self.files.get(node)
+            if file and not access.truncates and node.link is Link.NAMED and file.is_newest():
+                self._add_handle(file, access)
+                return False
+        with node.lock:
+            return self._open(node, access, is_retry)
+
+    def _open(self, node: Node, access: Access, is_retry: bool) -> bool:
+        file, known = self.files.get(node), node.status
+        if node.link is Link.REMOVED:
+            is_usable = file is not None  # reached through /proc/self/fd
+        elif is_retry:
+            is_usable = not (file and file.error)
+        else:
+            is_usable = self._refresh(node) if file else node.link is Link.NAMED
+        if not is_usable:
+            raise refusal(errno.ESTALE)
+        file = file or self._load(node, access)
+        if is_news := node.status != known:  # or reads would stop at the old size
+            self.nodes.drop_attributes(node)
+        if access.truncates:
+            file.truncate(0)
+        elif access.reads and access.writes and node.size <= _COPIED_ON_OPENING:
+            with suppress(OSError):  # the read or write that needs the content will say why
+                file.content.secure()
+        self._add_handle(file, access)
+        return is_news
+
+    def _load(self, node: Node, access: Access) -> OpenFile:
+        self.classes()
+        file = OpenFile(self.fs, self.nodes, node, self.is_local)
         try:
             file.load()
         except OSError as error:
-            if error.errno not in NO_LONGER_A_FILE:
+            if error.errno in NO_LONGER_A_FILE:
+                self.nodes.detach(node, Link.STALE)
+                raise refusal(errno.ESTALE) from None
+            if not (access.truncates and isinstance(error, IntegrityError)):
                 raise
-            self.nodes.detach(file.node, Link.STALE)
-            raise refusal(errno.ESTALE) from None
+        return file
+
+    def _add_handle(self, file: OpenFile, access: Access) -> None:
+        file.handles += 1
+        file.viewers += access.views
+        self.files[file.node] = file
+        if access.reads:
+            self.saves.note(file.node.path, file.version, is_read=True)
+
+    def read(self, node: Node, offset: int, size: int) -> bytes:
+        file = self.files[node]
+        with node.looking() as is_visit:
+            if not is_visit:
+                return file.read(offset, size)
+            if file.content.is_readable:
+                with suppress(FileChanged):  # by the very commit
+                    return file.read(offset, size)
+        with node.lock:
+            return file.read(offset, size)
+
+    def write(self, node: Node, offset: int | None, data: memoryview) -> None:
+        """With no offset, append. The kernel's idea of the end may be another version's."""
+        with node.lock:
+            if offset is None:
+                self.files[node].append(data)
+                self.later.add(node)
+            else:
+                self.files[node].write(offset, data)
+
+    def commit(self, file: OpenFile) -> None:
+        node, was_dirty = file.node, file.is_dirty
+        file.commit()
+        self.later.discard(node)
+        if was_dirty and node.link is not Link.REMOVED:
+            node.changed_ns = time.time_ns()
+            self.saves.note(node.path, file.version)
+            if self.is_local and (folder := self.nodes.by_path.get(node.path.rpartition("/")[0])):
+                self.times.touch(folder)
+                self.nodes.drop_attributes(folder)
+
+    def commit_due(self, node: Node) -> None:
+        """If it fails, the changes are kept for the next time."""
+        with node.lock:
+            if (file := self.files.get(node)) and file.is_dirty:
+                try:
+                    self.commit(file)
+                except BaseException:
+                    self.later.add(node)
+                    raise
 
     def flush(self, node: Node) -> None:
         """A program closes a handle. If it is told that this failed, the changes are dropped."""
         with node.lock:
             file = self.files[node]
             try:
-                file.commit()
+                self.commit(file)
             except BaseException as error:
                 if file.handles == 1:
                     file.fail(error)
@@ -190,22 +309,29 @@ class Tree:
     def sync(self, node: Node) -> None:
         with node.lock:
             if file := self.files.get(node):
-                file.commit()
-            if node.link is Link.NAMED and node.path:
-                with suppress(FileNotFoundError):  # a class has no directory until its first file
+                self.commit(file)
+            if node.link is not Link.REMOVED and node.path:
+                # A class has no directory until its first file.
+                with node.committing(), suppress(FileNotFoundError):
                     self.fs.sync(node.path)
 
-    def release(self, node: Node, wrote: bool) -> None:
+    def release(self, node: Node, access: Access) -> None:
         """A handle is gone. Changes may have come since it was closed, through a mapping."""
+        file = self.files[node]
+        with node.looking() as is_visit:
+            if is_visit and not access.writes and file.handles > 1:
+                file.handles, file.viewers = file.handles - 1, file.viewers - 1
+                return
         with node.lock:
-            file = self.files[node]
-            file.handles -= 1
+            file.viewers -= access.views
             try:
-                if file.is_dirty and (not file.handles or (wrote and file.is_written)):
-                    file.commit()
+                if file.is_dirty and (file.handles == 1 or (access.writes and file.is_written)):
+                    self.commit(file)
             finally:
+                file.handles -= 1
                 if not file.handles:
                     del self.files[node]
+                    self.later.discard(node)
                     file.close()
                     if file.is_dirty:
                         node.checked_at = 0.0
@@ -217,130 +343,38 @@ class Tree:
             raise refusal(errno.EPERM)
         with node.lock:
             file = self.files.get(node)
-            if node.link is Link.STALE or (file and file.error):
+            if file and file.error:
                 raise refusal(errno.ESTALE)
             if size is not None:
                 self.files[node].truncate(size)
-            is_stored = node.link is Link.NAMED and not (file and file.is_dirty)
+            is_stored = node.link is not Link.REMOVED and not (file and file.is_dirty)
+            if is_stored and node.link is Link.STALE and not (file and file.holds_stored_version()):
+                raise refusal(errno.ESTALE)
             if mode is not None:
                 if is_stored:
                     self.fs.chmod(node.path, mode)
                 node.mode = mode
+                if file:
+                    file.set_mode(mode)
             if mtime_ns is not None:
                 if is_stored:
                     self.fs.utime(node.path, mtime_ns)
                 node.mtime_ns, node.touched_ns = mtime_ns, 0
                 if file:
                     file.set_time(mtime_ns)
-            if file and is_stored and (mode, mtime_ns) != (None, None):
-                file.after_rewrite()
+            if is_stored and node.kind == "directory" and (mode, mtime_ns) != (None, None):
+                self.times.settle(node)
 
     def truncate_by_name(self, node: Node, size: int) -> None:
         """With no handle to close later, the change is committed at once."""
+        access = Access(writes=True, truncates=not size)
         with node.lock:
-            self.open(node, truncate=not size)
+            self.open(node, access)
             try:
                 self.files[node].truncate(size)
                 self.flush(node)
             finally:
-                self.release(node, wrote=False)
-
-    # Changing a folder's entries.
-
-    def _path_to_change(self, folder: Node, name: str) -> str:
-        if folder.number == ROOT:  # only the authority adds and removes classes
-            raise refusal(errno.EACCES)
-        return self._path(folder, name)
-
-    def mkdir(self, folder: Node, name: str, mode: int) -> Node:
-        path = self._path_to_change(folder, name)
-        self.fs.mkdir(path, permissions=mode)
-        node = self._made(folder, path)
-        node.is_marked = True
-        return node
-
-    def symlink(self, folder: Node, name: str, target: str) -> Node:
-        path = self._path_to_change(folder, name)
-        self.fs.symlink(target, path)
-        return self._made(folder, path)
-
-    def mknod(self, folder: Node, name: str, mode: int) -> Node:
-        path = self._path_to_change(folder, name)
-        self.fs.open(path, "xb", permissions=mode).close()
-        return self._made(folder, path)
-
-    def _made(self, folder: Node, path: str) -> Node:
-        folder.touched_ns = time.time_ns()
-        return self.nodes.add(path, self.fs.lstat(path))
-
-    def _before_entry_leaves(self, folder: Node) -> None:
-        """On S3, a folder that was never made, only written into, would go with its last file."""
-        if not (self._is_local or folder.is_marked) and "/" in folder.path:
-            with suppress(FileChanged):
-                self.fs.utime(folder.path, folder.mtime_ns or time.time_ns())
-            folder.is_marked = True
-        folder.touched_ns = time.time_ns()
-
-    def unlink(self, folder: Node, name: str) -> None:
-        path = self._path_to_change(folder, name)
-        self._before_entry_leaves(folder)
-        if (node := self.nodes.by_path.get(path)) is None:
-            self.fs.rm_file(path)
-            return
-        with node.lock:
-            if file := self.files.get(node):
-                file.before_removal()
-            if file is None or file.is_stored:
-                self.fs.rm_file(path)
-            self.nodes.detach(node, Link.REMOVED)
-
-    def rmdir(self, folder: Node, name: str) -> None:
-        path = self._path_to_change(folder, name)
-        if self._uncommitted_in(path):
-            raise refusal(errno.ENOTEMPTY)
-        self._before_entry_leaves(folder)
-        self.fs.rmdir(path)
-        if node := self.nodes.by_path.get(path):
-            self.nodes.detach(node, Link.REMOVED)
-
-    def rename(self, folder: Node, name: str, new_folder: Node, new_name: str) -> None:
-        node = self.nodes.by_path.get(self._path_to_change(folder, name))
-        if node is None:
-            raise refusal(errno.ESTALE)
-        with ExitStack() as held:
-            if node.kind == "directory":  # every path below it changes at once
-                held.enter_context(self._alone())
-            source, target = self._path(folder, name), self._path_to_change(new_folder, new_name)
-            if source == target:
-                return
-            replaced = self.nodes.by_path.get(target)
-            for each in sorted(filter(None, (node, replaced)), key=lambda each: each.number):
-                held.enter_context(each.lock)
-            self._before_entry_leaves(folder)
-            self._move(node, target, replaced)
-        new_folder.touched_ns = time.time_ns()
-
-    def _move(self, node: Node, target: str, replaced: Node | None) -> None:
-        source, is_folder = node.path, node.kind == "directory"
-        if is_folder:
-            if self._uncommitted_in(target):
-                raise refusal(errno.ENOTEMPTY)
-            moving = [f for n, f in self.files.items() if n.path.startswith(f"{source}/")]
-            moving = [file for file in moving if file.node.link is Link.NAMED]
-            for file in moving:
-                file.before_move()
-        else:
-            moving = [self.files[node]] if node in self.files else []
-            for file in moving:  # what takes another file's place must be whole
-                file.commit()
-        if replaced and (open_target := self.files.get(replaced)):
-            open_target.before_removal()
-        self.fs.replace(source, target)
-        if replaced:
-            self.nodes.detach(replaced, Link.REMOVED)
-        self.nodes.move(source, target, deep=is_folder)
-        for file in moving:
-            file.after_rewrite()
+                self.release(node, access._replace(writes=False))
 
     # Ending.
 
@@ -348,8 +382,12 @@ class Tree:
         for node, file in self.files.items():
             try:
                 if file.is_dirty:
-                    file.commit()
                     self.sync(node)
             except Exception as error:
                 report(node.path, error)
             file.close()
+            file.is_dirty = False
+
+
+def _is_recent(node: Node) -> bool:
+    return node.link is Link.NAMED and time.monotonic() - node.checked_at < _STATUS_KEPT

@@ -50,15 +50,18 @@ def shell(script, cwd):
 class Mount:
     """`hackey mount --foreground`. `fs` is another client, which sees only what is committed."""
 
-    def __init__(self, org, person="alice", *flags, env=None):
+    def __init__(self, org, person="alice", *flags, env=None, first=None):
+        """`first` is Python that the mount's process runs before the command."""
         require_fuse()
         self.org, self.fs = org, org.fs()
         self.path = org.home / f"mount of {person}"
         self.spools = org.home / "spools"
         self.spools.mkdir(exist_ok=True)
         self._log = org.home / f"{person}.log"
-        self._command = [*HACKEY, "mount", str(self.path), "--foreground", *flags]
-        self._env = {**org.env(person), "TMPDIR": str(self.spools), **(env or {})}
+        hackey = [HACKEY[0], "-c", f"{first}\nimport hackey_vault.__main__"] if first else HACKEY
+        self._command = [*hackey, "mount", str(self.path), "--foreground", *flags]
+        self.env = {"TMPDIR": str(self.spools), **(env or {})}
+        self._env = {**org.env(person), **self.env}
 
     def start(self):
         with self._log.open("w") as log:
@@ -133,10 +136,10 @@ class Folder:
 
 
 @contextmanager
-def shared_mount(kind, request, tmp_path_factory):
+def shared_mount(kind, request, tmp_path_factory, **options):
     home = tmp_path_factory.mktemp(kind)
     if kind == "local":
-        with Mount(Org(home).with_story()) as mount:
+        with Mount(Org(home).with_story(), **options) as mount:
             yield mount
         return
     endpoint = request.getfixturevalue("s3_endpoint")
@@ -145,7 +148,7 @@ def shared_mount(kind, request, tmp_path_factory):
     bucket = os.urandom(8).hex()
     s3fs.S3FileSystem(endpoint_url=endpoint, skip_instance_cache=True).mkdir(bucket)
     org = Org(home, f"s3://{bucket}/vault", {"endpoint_url": endpoint}).with_story()
-    with Mount(org, env={"AWS_ENDPOINT_URL": endpoint}) as mount:
+    with Mount(org, env={"AWS_ENDPOINT_URL": endpoint}, **options) as mount:
         yield mount
 
 

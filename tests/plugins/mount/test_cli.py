@@ -10,10 +10,13 @@ import stat
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from hackey_vault import generate_identity
+from hackey_mount import needs
+from hackey_vault import VaultError, generate_identity
+from hackey_vault.cli import build_app
 
 from ...support import HACKEY, hackey, require, snapshot
 from ...support.mount import Mount, eventually, is_mounted, refused, require_fuse
@@ -128,3 +131,14 @@ def test_missing_parts_are_named(org, point, tmp_path):
             text=True,
         )
         assert result.returncode == code and words in result.stdout + result.stderr
+        assert not code or "`hackey serve`" in result.stderr
+
+
+@pytest.mark.parametrize("command", ["mount", "unmount"])
+def test_other_systems_are_told_of_serve(org, monkeypatch, command):
+    app = build_app()
+    for name, value in org.env("bob").items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(needs, "sys", SimpleNamespace(platform="darwin"))
+    with pytest.raises(VaultError, match=r"needs Linux.*`hackey serve`"):
+        app([command, "folder"], standalone_mode=False)

@@ -238,7 +238,26 @@ def test_statfs(here):
     disk, capacity = os.statvfs(here.path), here.fs.capacity()
     assert disk.f_namemax == 255 and disk.f_bavail
     if capacity:
+        real = os.statvfs(here.mount.org.vault)
         assert disk.f_blocks == capacity[0] // disk.f_frsize
+        assert disk.f_bfree - disk.f_bavail == real.f_bfree - real.f_bavail  # reserved, not used
+
+
+def test_a_listing_gives_the_inode_numbers_that_stat_does(here):
+    here.fs.pipe({here.plain(name): b"" for name in ("a", "b", "sub/c")})
+    (here / "own").touch()
+    listed = {entry.name: entry.inode() for entry in os.scandir(here.path)}
+    assert listed == {name: os.stat(here / name).st_ino for name in ("a", "b", "sub", "own")}
+    assert len(set(listed.values())) == 4
+
+
+@pytest.mark.parametrize("flag", [os.O_SYNC, os.O_DSYNC], ids=["O_SYNC", "O_DSYNC"])
+@pytest.mark.parametrize("access", [os.O_WRONLY, os.O_WRONLY | os.O_APPEND, os.O_RDWR])
+def test_each_synchronous_write_is_committed(here, flag, access):
+    with open(os.open(here / "a", os.O_CREAT | access | flag), "wb", buffering=0) as file:
+        for expected in (b"x", b"xx"):
+            file.write(b"x")
+            assert here.committed("a") == expected
 
 
 def test_odd_names(here):
@@ -310,12 +329,12 @@ def test_an_open_handle_never_mixes_versions(here):
             assert error.errno in (errno.ESTALE, errno.EIO) and "://" in here.mount.org.vault
 
 
-def test_a_partial_change_does_not_undo_another_clients_write(here):
+def test_an_append_does_not_undo_another_clients_write(here):
     (here / "a").write_bytes(b"old")
-    with refused(errno.ESTALE), open(here / "a", "ab", buffering=0) as file:
+    with open(here / "a", "ab", buffering=0) as file:
         file.write(b" and mine")
         here.fs.pipe_file(here.plain("a"), b"theirs")
-    assert (here / "a").read_bytes() == b"theirs"
+    assert (here / "a").read_bytes() == here.committed("a") == b"theirs and mine"
 
 
 def test_an_exclusive_create_holds_against_another_client(here):

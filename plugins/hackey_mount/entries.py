@@ -1,0 +1,130 @@
+"""Making, removing and renaming a folder's entries."""
+
+import errno
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, suppress
+
+from hackey_vault import FileChanged
+
+from .file import OpenFile
+from .nodes import Link, Node, refusal
+from .tree import Tree
+
+
+class Entries:
+    def __init__(self, tree: Tree, alone: Callable[[], AbstractContextManager[None]]) -> None:
+        """`alone` gives a context in which no other call is being served."""
+        self._tree = tree
+        self._fs, self._nodes, self._files = tree.fs, tree.nodes, tree.files
+        self._alone = alone
+
+    def mkdir(self, folder: Node, name: str, mode: int) -> Node:
+        self._fs.mkdir(self._tree.path_to_change(folder, name), permissions=mode)
+        node = self._made(folder, name)
+        node.is_marked = True
+        self._tree.times.listed(node, ())
+        with suppress(OSError):  # the node is counted, so the kernel must get it
+            self._tree.times.settle(node)
+        return node
+
+    def symlink(self, folder: Node, name: str, target: str) -> Node:
+        self._fs.symlink(target, self._tree.path_to_change(folder, name))
+        return self._made(folder, name)
+
+    def mknod(self, folder: Node, name: str, mode: int) -> Node:
+        self._fs.open(self._tree.path_to_change(folder, name), "xb", permissions=mode).close()
+        return self._made(folder, name)
+
+    def _made(self, folder: Node, name: str) -> Node:
+        path = self._tree.path(folder, name)
+        self._tree.times.touch(folder, name)
+        return self._nodes.add(path, self._fs.lstat(path))
+
+    def _before_entry_leaves(self, folder: Node) -> None:
+        """On S3, a folder that was never made, only written into, would go with its last file."""
+        if not (self._tree.is_local or folder.is_marked) and "/" in folder.path:
+            folder.mtime_ns = folder.mtime_ns or time.time_ns()
+            with suppress(FileChanged):
+                self._fs.utime(folder.path, folder.mtime_ns)
+            folder.is_marked = True
+
+    def unlink(self, folder: Node, name: str) -> None:
+        path = self._tree.path_to_change(folder, name)
+        self._before_entry_leaves(folder)
+        if (node := self._nodes.by_path.get(path)) is None:
+            self._fs.rm_file(path)
+        else:
+            with node.lock:
+                if file := self._files.get(node):
+                    file.before_removal()
+                if file is None or file.is_stored or node.link is Link.STALE:
+                    self._fs.rm_file(path)
+                if node.path == path:  # unless it has just taken a conflict name
+                    self._nodes.detach(node, Link.REMOVED)
+        self._tree.times.touch(folder, name)
+
+    def rmdir(self, folder: Node, name: str) -> None:
+        path = self._tree.path_to_change(folder, name)
+        if self._tree.uncommitted_in(path):
+            raise refusal(errno.ENOTEMPTY)
+        self._before_entry_leaves(folder)
+        self._fs.rmdir(path)
+        if node := self._nodes.by_path.get(path):
+            self._nodes.detach(node, Link.REMOVED)
+        self._tree.times.touch(folder, name)
+
+    def rename(self, folder: Node, name: str, new_folder: Node, new_name: str) -> None:
+        tree = self._tree
+        node = self._nodes.by_path.get(tree.path_to_change(folder, name))
+        if node is None:
+            raise refusal(errno.ESTALE)
+        with ExitStack() as held:
+            if node.kind == "directory":  # every path below it changes at once
+                for busy in self._files.copy():  # hold nobody back while a commit ends
+                    with busy.lock:
+                        pass
+                held.enter_context(self._alone())
+            source, target = tree.path(folder, name), tree.path_to_change(new_folder, new_name)
+            if source == target:
+                return
+            replaced = self._nodes.by_path.get(target)
+            outdated = [each for each in self._files.copy() if each.path == source]
+            for each in sorted({node, replaced or node, *outdated}, key=lambda each: each.number):
+                held.enter_context(each.lock)
+            self._before_entry_leaves(folder)
+            self._move(node, source, target, replaced)
+        tree.times.touch(folder, name)
+        tree.times.touch(new_folder, None if replaced else new_name)
+
+    def _move(self, node: Node, source: str, target: str, replaced: Node | None) -> None:
+        is_folder = node.kind == "directory"
+        if is_folder and self._tree.uncommitted_in(target):
+            raise refusal(errno.ENOTEMPTY)
+        if file := self._files.get(node):  # what takes another file's place must be whole
+            self._tree.commit(file)
+        if node.path != source:  # it lost a race, and took a conflict name
+            raise refusal(errno.EEXIST)
+        moving = self._open_at(source)
+        for file in moving:
+            file.stop_streaming()
+        changes_class = source.partition("/")[0] != target.partition("/")[0]
+        reencrypted = [file for file in moving if changes_class and file.holds_stored_version()]
+        if replaced and (open_target := self._files.get(replaced)):
+            open_target.before_removal()
+        self._tree.saves.replace(node, target, is_taken=replaced is not None)
+        if replaced and replaced.path == target:
+            self._nodes.detach(replaced, Link.REMOVED)
+        self._nodes.move(source, target, deep=is_folder)
+        for file in moving:
+            if file.node.link is Link.STALE:  # what it still commits must follow too
+                file.node.path = target + file.node.path[len(source) :]
+        for file in reencrypted:
+            file.after_change_of_class()
+
+    def _open_at(self, path: str) -> list[OpenFile]:
+        return [
+            file
+            for node, file in self._files.copy().items()
+            if node.link is not Link.REMOVED and f"{node.path}/".startswith(f"{path}/")
+        ]
