@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .filesystem import FileStatus, HackeyFileSystem
     from .identity.choice import generate_identity
     from .keys.loans import borrow, give_back
+    from .transfer.sync import Synced
+    from .transfer.trash import Trashed
     from .upkeep.findings import Finding
     from .upkeep.reencrypt import Reencryption
 
@@ -37,6 +39,8 @@ __all__ = [
     "PolicyError",
     "Reencryption",
     "Report",
+    "Synced",
+    "Trashed",
     "UpgradeNeeded",
     "UsageError",
     "VaultError",
@@ -52,6 +56,8 @@ _HOMES = {
     "Report": ".admin.publish",
     "FileStatus": ".filesystem",
     "HackeyFileSystem": ".filesystem",
+    "Synced": ".transfer.sync",
+    "Trashed": ".transfer.trash",
     "Finding": ".upkeep.findings",
     "Reencryption": ".upkeep.reencrypt",
     "borrow": ".keys.loans",

@@ -1,5 +1,6 @@
-"""ls, cat, mkdir, mv and rm."""
+"""ls, cat, mkdir, mv, rm and locate."""
 
+import errno
 import sys
 from collections.abc import Callable
 from typing import Annotated
@@ -8,12 +9,15 @@ import typer
 
 from ..errors import UsageError
 from ..folders import posix
+from ..folders.blame import failure
 from ..folders.moves import WHOLE_FILE_PREFETCH
-from ..transfer import bulk
+from ..transfer import bulk, trash
+from ..transfer.plan import means_contents
 from ..vault import listings, paths
+from ..vault.locate import plain_path, stored_path
 from ..vault.settings import Settings
 from .options import Json, Recursive, Yes, filesystem, with_settings
-from .output import Failures, confirm, count, local_time, say, say_json
+from .output import Failures, confirm, count, local_time, note, say, say_json
 
 Paths = Annotated[list[str], typer.Argument(metavar="CLASS/PATH...")]
 
@@ -85,41 +89,107 @@ def mv(
     settings: Settings,
     sources: Paths,
     target: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
+    exactly: Annotated[
+        bool,
+        typer.Option("--no-target-directory", "-T", help="Move a folder to TARGET, not into it."),
+    ] = False,
 ) -> None:
     """Move or rename files and folders, also between classes.
 
-    If it is interrupted, run it again.
-
-    Example: hackey mv eng/drafts/q3.txt board/
-    """
-    fs = filesystem(settings)
-    if len(sources) > 1 and not fs.isdir(target):
-        raise UsageError(f"{target} is not a folder; make it with `hackey mkdir` first")
-    if len({paths.split(source)[-1:] for source in sources}) < len(sources):
-        raise UsageError("two sources would be moved to the same name; move them one at a time")
-    _for_each(
-        sources, lambda old: fs.replace(old, bulk.target_of(fs._vault, paths.normal(old), target))
-    )
-
-
-@with_settings
-def rm(settings: Settings, files: Paths, recursive: Recursive = False, yes: Yes = False) -> None:
-    """Delete files for good. A folder that holds files asks first.
+    FOLDER/. stands for all that is in a folder or class. That joins what the target holds, and
+    replaces none of it. If a move is interrupted, run it again.
 
     \b
     Examples:
-      hackey rm eng/old.txt
-      hackey rm -r eng/drafts --yes
+      hackey mv eng/drafts/q3.txt board/
+      hackey mv sales/. revenue
     """
     fs = filesystem(settings)
+    vault = fs._vault
+    if len(sources) > 1 and exactly:
+        raise UsageError("-T takes one source; move them one at a time")
+    if len(sources) > 1 and not fs.isdir(target):
+        raise UsageError(f"{target} is not a folder; make it with `hackey mkdir` first")
+    names = [paths.split(source)[-1:] for source in sources if not means_contents(source)]
+    if len(set(names)) < len(names):
+        raise UsageError("two sources would be moved to the same name; move them one at a time")
+
+    def move(source: str) -> None:
+        old = paths.for_writing(vault, source)
+        if means_contents(source) or (exactly and not old.path):
+            bulk.move_contents(vault, source, target)
+        elif not old.path:
+            reason = f"Is a class; write {old}/. for all that is in it, or use `hackey class`"
+            raise failure(errno.EBUSY, str(old), reason)
+        elif not exactly:
+            fs.replace(source, bulk.target_of(vault, str(old), target))
+        elif fs.isdir(source) and fs.isdir(target) and str(old) != paths.normal(target):
+            bulk.merge_folder(vault, source, target)
+        else:
+            fs.replace(source, target)
+
+    _for_each(sources, move)
+
+
+@with_settings
+def rm(
+    settings: Settings,
+    files: Paths,
+    recursive: Recursive = False,
+    to_trash: Annotated[
+        bool | None,
+        typer.Option(
+            "--trash/--no-trash",
+            help="Move to the class's trash, or delete for good. [default: trash in a named vault]",
+            show_default=False,
+        ),
+    ] = None,
+    yes: Yes = False,
+) -> None:
+    """Delete files, or move them to the trash.
+
+    Deleting a folder's files for good asks first.
+
+    \b
+    Examples:
+      hackey rm --trash eng/old.txt
+      hackey rm -r eng/drafts --no-trash --yes
+    """
+    fs = filesystem(settings)
+    is_named = bool(getattr(settings, "name", None))
 
     def remove(path: str) -> None:
         path = str(paths.for_removing(fs._vault, path))
+        if to_trash or (to_trash is None and is_named and not trash.is_inside(path)):
+            trash.discard(fs._vault, path, recursive)
+            note(f"Moved {path} to the trash; `hackey trash restore` brings it back.")
+            return
         if recursive and not yes and fs.isdir(path) and (inside := fs.find(path)):
             confirm(f"Delete {path} and its {count(len(inside), 'file')} for good?", yes)
         bulk.remove_one(fs._vault, path, recursive)
 
     _for_each(files, remove)
+
+
+@with_settings
+def locate(
+    settings: Settings,
+    files: Annotated[list[str], typer.Argument(metavar="PATH...")],
+    stored: Annotated[
+        bool, typer.Option("--stored", help="Take stored paths, and print the plain ones.")
+    ] = False,
+) -> None:
+    """Print where a file is stored, from the top of the store.
+
+    The file need not exist, so this finds a deleted one in a backup.
+
+    \b
+    Examples:
+      hackey locate eng/plans/q3.txt
+      hackey locate --stored /backup/vault/classes/4f0c.../8m2k...
+    """
+    vault, find = filesystem(settings)._vault, plain_path if stored else stored_path
+    _for_each(files, lambda path: say(find(vault, path)))
 
 
 def _for_each(arguments: list[str], work: Callable[[str], None]) -> None:

@@ -3,27 +3,42 @@
 import sys
 import threading
 import time
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 from fsspec.callbacks import Callback
 
+from .output import count
+
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+    from ..transfer.plan import Job
+
 _PATIENCE = 0.5
+_REDRAWN_AFTER = 0.05
+_FILE_COST = 256 << 10
+"""Starting a file takes about as long as moving this many bytes, on a disk or over a network."""
 
 
 class Bar(Callback):  # type: ignore[misc]
-    """Counts the callback's own steps or, given `total_bytes`, the bytes of its branches."""
+    """Counts the callback's own steps and, given `total_bytes`, the bytes of its branches too."""
 
-    def __init__(self, title: str, total_bytes: int | None = None) -> None:
+    def __init__(self, title: str, total_bytes: int | None = None, folders: int = 0) -> None:
+        """The first `folders` steps are not files."""
         super().__init__()
         self._title = title
         self._total_bytes = total_bytes
+        self._folders = folders
         self._bytes = 0
-        self._show_at = time.monotonic() + _PATIENCE if sys.stderr.isatty() else float("inf")
+        self._started = time.monotonic()
+        self._show_at = self._started + _PATIENCE if sys.stderr.isatty() else float("inf")
         self._progress: Progress | None = None
         self._lock = threading.Lock()
+
+    @classmethod
+    def of(cls, title: str, jobs: Sequence["Job"]) -> Self:
+        return cls(title, sum(job.size for job in jobs), sum(job.is_dir for job in jobs))
 
     def branched(self, path_1: str, path_2: str, **kwargs: Any) -> Callback:
         return _Branch(self)
@@ -34,30 +49,46 @@ class Bar(Callback):  # type: ignore[misc]
         self.call()
 
     def call(self, *args: Any, **kwargs: Any) -> None:
-        if time.monotonic() < self._show_at:
+        if (now := time.monotonic()) < self._show_at:
             return
         with self._lock:
+            self._show_at = now + _REDRAWN_AFTER
             progress = self._progress = self._progress or self._start()
-            in_bytes = self._total_bytes is not None
-            done, total = (self._bytes, self._total_bytes) if in_bytes else (self.value, self.size)
-            progress.update(progress.task_ids[0], completed=done, total=total or None)
+            done, total = self.work()
+            progress.update(progress.task_ids[0], completed=done, total=total, amount=self.amount())
+
+    def work(self) -> tuple[int, int | None]:
+        """What is done and what there is to do, in a unit from which the time left follows."""
+        if self._total_bytes is None:
+            return self.value, self.size or None
+        total = self._total_bytes + _FILE_COST * (self.size or 0)
+        return self._bytes + _FILE_COST * self.value, total or None
+
+    def amount(self) -> str:
+        from rich.filesize import decimal
+
+        if self._total_bytes is None:
+            return f"{self.value:,}/{self.size:,}" if self.size else f"{self.value:,}"
+        speed = f"{decimal(int(self._bytes / max(time.monotonic() - self._started, 1e-3)))}/s"
+        if not self.size:
+            return f"{decimal(self._bytes)}, {speed}"
+        files = f"{max(self.value - self._folders, 0):,}/{count(self.size - self._folders, 'file')}"
+        return f"{files}, {decimal(self._bytes)}/{decimal(self._total_bytes)}, {speed}"
 
     def _start(self) -> "Progress":
         from rich import progress as rich
         from rich.console import Console
 
-        amount = [rich.MofNCompleteColumn()]
-        in_bytes = [rich.DownloadColumn(), rich.TransferSpeedColumn()]
         progress = rich.Progress(
             self._title,
             rich.BarColumn(),
-            *(amount if self._total_bytes is None else in_bytes),
+            "{task.fields[amount]}",
             rich.TimeRemainingColumn(),
             console=Console(stderr=True, markup=False),
             transient=True,
             redirect_stdout=False,
         )
-        progress.add_task("")
+        progress.add_task("", total=None, completed=self.work()[0], amount=self.amount())
         progress.start()
         return progress
 
@@ -77,3 +108,9 @@ class _Branch(Callback):  # type: ignore[misc]
 
     def relative_update(self, inc: int = 1) -> None:
         self._bar.add_bytes(inc)
+
+
+def tally(done: Sequence[str]) -> str:
+    """Given the kind of each thing that was transferred."""
+    parts = [count(done.count(kind), kind) for kind in ("file", "folder", "symlink")]
+    return f"{parts[0]}, {parts[1]} and {parts[2]}"

@@ -1,7 +1,7 @@
-"""put and get."""
+"""put, get and cp."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import typer
@@ -10,6 +10,7 @@ from fsspec.callbacks import DEFAULT_CALLBACK
 from ..errors import UsageError
 from ..folders.body import BLOCK_SIZE
 from ..stores.backend import Terms
+from ..transfer.copying import Copy
 from ..transfer.download import Download
 from ..transfer.plan import Job, OnError, Tree, is_folder, plan_as_cp
 from ..transfer.saving import Saver
@@ -18,8 +19,8 @@ from ..transfer.upload import Upload
 from ..vault import paths
 from ..vault.settings import Settings
 from .options import Recursive, filesystem, with_settings
-from .output import Failures, count, note
-from .progress import Bar
+from .output import Failures, note
+from .progress import Bar, tally
 
 Preserve = Annotated[bool, typer.Option("--preserve", "-p", help="Keep files' modification times.")]
 
@@ -54,7 +55,7 @@ def put(
     local = LocalTree(failures, OwnStore(fs._vault))
     jobs = _plan(local, sources, VaultTree(fs._vault), target, recursive, failures)
     upload = Upload(Saver(fs._vault), Terms(durable=sync), preserve_times=preserve)
-    with Bar("put", sum(job.size for job in jobs)) as bar:
+    with Bar.of("put", jobs) as bar:
         upload.run(jobs, bar, failures)
     _finish("Stored", upload.done, recursive, failures)
 
@@ -85,9 +86,34 @@ def get(
     jobs = _plan(
         VaultTree(fs._vault, on_unplaced=failures), sources, local, target, recursive, failures
     )
-    with Bar("get", sum(job.size for job in jobs)) as bar:
+    with Bar.of("get", jobs) as bar:
         download.run(jobs, bar, failures)
     _finish("Wrote", download.done, recursive, failures)
+
+
+@with_settings
+def cp(
+    settings: Settings,
+    sources: Annotated[list[str], typer.Argument(metavar="CLASS/PATH...")],
+    target: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
+    recursive: Recursive = False,
+    preserve: Preserve = False,
+) -> None:
+    """Copy files within the vault, also between classes.
+
+    \b
+    Examples:
+      hackey cp eng/plans/q3.txt board/
+      hackey cp -r eng/site eng/site-2027
+    """
+    vault, failures = filesystem(settings)._vault, Failures()
+    paths.for_writing(vault, target)
+    tree = VaultTree(vault, on_unplaced=failures)
+    jobs = _plan(tree, sources, tree, target, recursive, failures)
+    copy = Copy(Saver(vault), preserve_times=preserve)
+    with Bar.of("cp", jobs) as bar:
+        copy.run(jobs, bar, failures)
+    _finish("Copied", copy.done, recursive, failures)
 
 
 def _plan(
@@ -104,11 +130,10 @@ def _plan(
     return jobs
 
 
-def _finish(verb: str, done: Sequence[str], recursive: bool, failures: Failures) -> None:
+def _finish(verb: str, done: Mapping[str, str], recursive: bool, failures: Failures) -> None:
     if recursive and done:
-        parts = [count(done.count(kind), kind) for kind in ("file", "folder", "symlink")]
         left_out = f"; left out {failures.count:,}, named above" if failures.count else ""
-        note(f"{verb} {parts[0]}, {parts[1]} and {parts[2]}{left_out}.")
+        note(f"{verb} {tally([*done.values()])}{left_out}.")
     failures.exit_if_any()
 
 

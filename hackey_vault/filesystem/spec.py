@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
+from fsspec.utils import stringify_path
 
 from ..folders import posix
 from ..folders.blame import failure
@@ -19,7 +20,7 @@ from ..format.offsets import FIRST_CHUNK, STORED_CHUNK
 from ..identity.names import normal_name
 from ..keys.loans import make_loan
 from ..stores.backend import Terms
-from ..transfer import bulk
+from ..transfer import bulk, trash
 from ..transfer.download import Download
 from ..transfer.plan import Job, Paths, Patterns, expand, is_many, listed, plan, reraise
 from ..transfer.saving import Saver
@@ -27,6 +28,7 @@ from ..transfer.trees import LocalTree, VaultTree
 from ..transfer.upload import Upload
 from ..vault import listings, paths
 from ..vault.listings import Info
+from ..vault.locate import plain_path, stored_path
 from ..vault.open import forget_shared_vaults, shared_vault
 from ..vault.paths import AnyPath
 from ..vault.settings import Settings
@@ -37,6 +39,8 @@ from .reader import Reader
 from .writer import byte_view
 
 if TYPE_CHECKING:
+    from ..transfer.sync import Synced
+    from ..transfer.trash import Trashed
     from ..upkeep.findings import Finding
     from ..upkeep.reencrypt import Reencryption
 
@@ -355,6 +359,43 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def sync(self, path: AnyPath) -> None:
         """Make a file, or a folder's entries, survive a power cut, like `os.fsync`."""
         posix.sync(paths.for_reading(self._vault, path))
+
+    def mirror(
+        self,
+        source: AnyPath,
+        target: AnyPath,
+        *,
+        delete: bool = False,
+        exclude: Iterable[str] = (),
+        checksum: bool = False,
+        dry_run: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+    ) -> "Synced":
+        """As `hackey sync`: a side in the vault starts with hackey://. An error stops it."""
+        from ..transfer.sync import Sync
+
+        job = Sync(self._vault, stringify_path(source), stringify_path(target), reraise)
+        plan = job.compare(exclude, delete=delete, checksum=checksum)
+        return plan if dry_run else job.run(callback)
+
+    def trash(self, path: AnyPath, recursive: bool = False) -> None:
+        """Move a file or folder to its class's trash. `rm` deletes for good."""
+        trash.discard(self._vault, path, recursive)
+
+    def list_trash(self, path: AnyPath = "") -> "list[Trashed]":
+        return trash.contents(self._vault, path)
+
+    def restore(self, path: AnyPath, to: AnyPath | None = None, id: str | None = None) -> list[str]:
+        """Bring back from the trash what was last deleted at a path, and say where it is."""
+        return trash.restore(self._vault, path, to, id)
+
+    def empty_trash(self, path: AnyPath = "", older_than_days: float | None = None) -> None:
+        for each in trash.contents(self._vault, path, older_than_days):
+            trash.erase(self._vault, each)
+
+    def locate(self, path: AnyPath, stored: bool = False) -> str:
+        """The stored path of a plain one or, with `stored`, the reverse. Neither need exist."""
+        return (plain_path if stored else stored_path)(self._vault, stringify_path(path))
 
     def capacity(self) -> tuple[int, int] | None:
         """The store's total and free bytes, or None where it has no such thing."""

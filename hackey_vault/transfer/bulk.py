@@ -7,16 +7,30 @@ from typing import Any, TypeVar
 from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ..errors import UsageError
-from ..folders import moves, posix
+from ..folders import moves
 from ..folders.blame import failure
 from ..folders.listing import Role
-from ..stores.backend import PLAINLY, Source
+from ..folders.moves import Place
+from ..stores.backend import Source
 from ..threads import concurrently
 from ..vault import listings, paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
-from .batch import run_jobs
-from .plan import Job, Paths, Patterns, expand, is_folder, is_many, listed, pattern_of, plan
+from . import trash
+from .copying import Copy
+from .merge import Merge
+from .plan import (
+    Job,
+    Paths,
+    Patterns,
+    expand,
+    is_folder,
+    is_many,
+    listed,
+    means_contents,
+    pattern_of,
+    plan,
+)
 from .saving import Saver
 from .trees import VaultTree
 
@@ -64,22 +78,11 @@ def copy(saver: Saver, jobs: Sequence[Job], ignore_missing: bool) -> None:
         if not (ignore_missing and isinstance(error, FileNotFoundError)):
             raise error
 
-    threads = saver.vault.backend.traits.concurrency
-    run_jobs(lambda job, _: copy_one(saver, *job[:2]), jobs, threads, DEFAULT_CALLBACK, on_error)
+    Copy(saver).run(jobs, DEFAULT_CALLBACK, on_error)
 
 
 def copy_one(saver: Saver, source: AnyPath, target: AnyPath) -> None:
-    place = paths.for_reading(saver.vault, source)
-    try:
-        file = place.folder.open(place.path, moves.WHOLE_FILE_PREFETCH)
-    except (IsADirectoryError, FileNotFoundError):
-        mode = posix.lstat(place).mode
-        if paths.split(target):
-            folder, inside = paths.for_writing(saver.vault, target)
-            folder.make_folder(inside, mode, exist_ok=True)
-        return
-    with file:
-        saver.save(target, file.attributes, file.blocks(), PLAINLY)
+    Copy(saver).one(Job(paths.normal(source), paths.normal(target)), DEFAULT_CALLBACK)
 
 
 def remove(
@@ -125,6 +128,9 @@ def remove_one(vault: Vault, path: str, recursive: bool) -> None:
 def move(
     tree: VaultTree, source: Paths, target: Paths, maxdepth: int | None, patterns: Patterns
 ) -> None:
+    if isinstance(source, str) and means_contents(source) and not is_many(target):
+        move_contents(tree.vault, source, listed(target)[0])
+        return
     if maxdepth is not None or is_many(target):
         jobs = plan(tree, source, tree, target, maxdepth is not None, maxdepth, patterns)
         pairs = [(job.source, job.target) for job in jobs]
@@ -145,6 +151,30 @@ def move_one(
     vault: Vault, source: AnyPath, target: AnyPath, replaced: Source | None = None
 ) -> None:
     moves.move(paths.for_removing(vault, source), paths.for_writing(vault, target), replaced)
+
+
+def move_contents(vault: Vault, source: AnyPath, target: AnyPath) -> None:
+    """Empty a folder or class into another. A class keeps its trash."""
+    Merge.of_contents(paths.for_writing(vault, source), paths.for_writing(vault, target)).run()
+
+
+def merge_folder(vault: Vault, source: AnyPath, target: AnyPath) -> None:
+    """As `move_contents`, and the emptied folder goes."""
+    old = paths.for_removing(vault, source)
+    if paths.normal(target).startswith(f"{old}/"):
+        raise failure(errno.EINVAL, str(old), "Cannot move a folder into itself")
+    move_contents(vault, source, target)
+    if old.folder.find(old.path):
+        old.folder.remove_folder(old.path)
+
+
+def move_class(source: Place, target: Place, dry_run: bool = False) -> None:
+    """Empty a class that is about to go into a folder, and its trash into that class's trash."""
+    if source.folder.name == target.folder.name:
+        raise UsageError(f"{target} would go with its class; choose a place in another class")
+    merges = [Merge.of_contents(source, target), trash.handed_over(source, target)]
+    for merge in () if dry_run else merges:
+        merge.run()
 
 
 def target_of(vault: Vault, source: str, target: str) -> str:

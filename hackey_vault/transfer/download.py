@@ -36,8 +36,8 @@ class Download:
         self._classes: dict[str, ClassFolder] = {}
         self._ready_folders: set[str] = set()
         self._written: dict[tuple[int, int], str] = {}
-        self.done: list[str] = []
-        """The kind of each thing written: file, folder or symlink."""
+        self.done: dict[str, str] = {}
+        """The kind of each thing written, by its target: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
         if self._root:
@@ -62,7 +62,7 @@ class Download:
                 self._symlink(file, job.target)
             else:
                 self._file(file, job.target, callback)
-        self.done.append(file.attributes.kind.name.lower())
+        self.done[job.target] = file.attributes.kind.name.lower()
 
     def stream(self, path: AnyPath, write: Callable[[bytes], object], callback: Callback) -> None:
         with posix.open_regular(paths.for_reading(self._vault, path), WHOLE_FILE_PREFETCH) as file:
@@ -88,7 +88,7 @@ class Download:
         if paths.split(job.source):
             mode = posix.lstat(paths.for_reading(self._vault, job.source)).mode & 0o777 | 0o700
         self._make_folder(job.target, mode)
-        self.done.append("folder")
+        self.done[job.target] = "folder"
 
     def _make_folder(self, path: str, mode: int = 0o777) -> None:
         if path in self._ready_folders:

@@ -174,10 +174,17 @@ def plan_as_cp(
     into |= existing.is_dir if existing else _ends_with_slash(target) and not top.is_dir
     if into and source.rstrip("/").rpartition("/")[2] not in (".", "..", ""):
         destination = f"{destination.rstrip('/')}/{top.path.rpartition('/')[2]}"
+    if tree is other and f"{destination}/".startswith(f"{top.path}/".lstrip("/")):
+        raise UsageError(f"{source} would be copied onto or into itself; choose another target")
     inside = sorted(tree.below(top.path, None)) if top.is_dir else []
     start = len(top.path.rstrip("/")) + bool(top.path)
     names = [f"{destination.rstrip('/')}/{entry.path[start:]}" for entry in inside]
     return _jobs([top, *inside], [destination, *names], {top.path})
+
+
+def means_contents(path: AnyPath) -> bool:
+    """Whether it is spelled FOLDER/., which stands for what is in the folder."""
+    return isinstance(path, str) and path.rstrip("/").endswith("/.")
 
 
 def is_folder(tree: Tree, path: Paths) -> bool:

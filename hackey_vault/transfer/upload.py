@@ -32,8 +32,8 @@ class Upload:
         self._saver = saver
         self._terms = terms
         self._preserve_times = preserve_times
-        self.done: list[str] = []
-        """The kind of each thing stored: file, folder or symlink."""
+        self.done: dict[str, str] = {}
+        """The kind of each thing stored, by its target: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
         vault = self._saver.vault
@@ -71,12 +71,12 @@ class Upload:
         if paths.split(job.target):
             folder, path = paths.for_writing(self._saver.vault, job.target)
             folder.make_folder(path, stat.S_IMODE(status.st_mode), exist_ok=True)
-            self.done.append("folder")
+            self.done[job.target] = "folder"
 
     def _symlink(self, job: Job, status: os.stat_result) -> None:
         content = posix.symlink_content(os.readlink(job.source))
         self._saver.save(job.target, posix.SYMLINK, content, self._terms_for(status))
-        self.done.append("symlink")
+        self.done[job.target] = "symlink"
 
     def _file(self, job: Job, descriptor: int, status: os.stat_result, callback: Callback) -> None:
         callback.set_size(status.st_size)
@@ -92,7 +92,7 @@ class Upload:
         )
         self._saver.save(job.target, attributes, content, terms)
         callback.relative_update(len(start + more))
-        self.done.append("file")
+        self.done[job.target] = "file"
 
     def _terms_for(self, status: os.stat_result) -> Terms:
         keep = self._preserve_times

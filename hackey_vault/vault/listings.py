@@ -19,6 +19,8 @@ from .paths import AnyPath
 
 Info = dict[str, Any]
 OnError = Callable[[Exception], None]
+TRASH = ".hackey-trash"
+"""A folder at the top of a class. Its path opens like any other, but the class does not list it."""
 _log = logging.getLogger("hackey_vault")
 
 
@@ -123,6 +125,11 @@ def folder_info(name: str, mtime: float = 0.0) -> Info:
     return {"name": name, "size": 0, "type": "directory", "mtime": mtime}
 
 
+def is_trash(node: Node) -> bool:
+    """Whether it is the trash or lies in it."""
+    return node.path[:1] == (TRASH,) and (len(node.path) > 1 or node.role is not Role.FILE)
+
+
 def visible(
     place: Place,
     deep: bool,
@@ -130,8 +137,16 @@ def visible(
     on_unreadable: OnError | None = None,
 ) -> Iterator[Node]:
     """What a listing shows. What it cannot show, but may matter, is reported."""
-    report = (lambda _, error: on_unreadable(error)) if on_unreadable else None
-    for node in place.folder.scan(place.path, deep=deep, on_unreadable=report):
+
+    def unreadable(node: Node, error: OSError) -> None:
+        if place.path or not is_trash(node):
+            if on_unreadable is None:
+                raise error
+            on_unreadable(error)
+
+    for node in place.folder.scan(place.path, deep=deep, on_unreadable=unreadable):
+        if not place.path and is_trash(node):
+            continue
         if node.is_visible:
             yield node
         elif node.is_unplaced and on_unplaced:

@@ -19,6 +19,17 @@ def put(org, fs):
     fs.put(local, "eng/d", recursive=True)
 
 
+def sync(org, fs):
+    fs.mirror("hackey://finance/d", local := org.home / "local")
+    fs.mirror(local, "hackey://eng/d")
+
+
+def restore(org, fs):
+    for name in FILES:
+        fs.trash(f"finance/{name}")
+    fs.restore("finance/d", to="eng/d")
+
+
 def reencrypt(org, fs):
     with ThreadPoolExecutor(1) as executor:
         assert fs.reencrypt("eng", executor=executor).errors == []
@@ -29,6 +40,10 @@ JOBS = {
     "copy": lambda org, fs: fs.cp("finance/d", "eng/d", recursive=True),
     "pipe": lambda org, fs: fs.pipe({f"eng/{name}": data for name, data in FILES.items()}),
     "put": put,
+    "sync": sync,
+    "sync within": lambda org, fs: fs.mirror("hackey://finance/d", "hackey://eng/d"),
+    "move contents": lambda org, fs: fs.mv("finance/.", "eng"),
+    "restore": restore,
     "class remove": lambda org, fs: moves.move(
         *(paths.for_writing(fs._vault, p) for p in ("finance", "eng/f"))
     ),

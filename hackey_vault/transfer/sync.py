@@ -1,0 +1,303 @@
+"""Making one folder like another: compare, send what differs, and only then delete."""
+
+import errno
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
+
+from ..errors import IntegrityError, UsageError, explain
+from ..folders.blame import failure
+from ..format.header import UnknownEpoch
+from ..stores.backend import PLAINLY
+from ..threads import concurrently
+from ..vault import paths
+from ..vault.listings import TRASH
+from ..vault.open import Vault
+from . import trash
+from .copying import Copy, same_bytes
+from .download import Download
+from .exclude import Exclusions
+from .plan import Job, OnError
+from .saving import Saver
+from .sides import Found, LocalSide, Side, VaultSide
+from .upload import Upload
+
+_log = logging.getLogger("hackey_vault")
+
+
+class Synced(NamedTuple):
+    """Paths are the target's. A folder's ends in "/"."""
+
+    sent: list[str]
+    deleted: list[str]
+    unchanged: int
+    """Files that were alike on both sides."""
+
+
+class Sync:
+    def __init__(self, vault: Vault, source: str, target: str, on_error: OnError) -> None:
+        """A side in the vault starts with hackey://. After any error, nothing is deleted."""
+        if not (source and target):
+            raise UsageError("a side of a sync is empty; write . for the working folder")
+        if not (source.startswith(paths.PREFIX) or target.startswith(paths.PREFIX)):
+            raise UsageError(
+                "neither side is in the vault; write that one as hackey://CLASS/PATH, "
+                f"as in `hackey sync {source} hackey://{target}`"
+            )
+        self._vault, self._on_error = vault, on_error
+        self._source, self._target = _side(vault, source), _side(vault, target)
+        self._into = target.endswith("/")
+        self._has_failed = False
+        self._unchanged = 0
+        self._to_send: list[str] = []
+        self._to_send_last: list[str] = []
+        """What takes the place of a thing of another kind."""
+        self._to_delete: list[str] = []
+        self._sent: list[str] = []
+        self._deleted: list[str] = []
+        self.done: list[str] = []
+        """The kind of each thing sent: file, folder or symlink."""
+
+    def _failed(self, error: Exception) -> None:
+        self._has_failed = True
+        self._on_error(error)
+
+    def compare(
+        self,
+        exclude: Iterable[str] = (),
+        *,
+        delete: bool = False,
+        checksum: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+    ) -> Synced:
+        """Say what `run` will do."""
+        self._list(Exclusions(exclude))
+        ours, theirs = self._source.found, self._target.found
+        if delete:
+            self._to_delete = self._extra()
+        doomed = set(self._to_delete)
+        unsure: list[str] = []
+        left_out = set(self._target.passed_over)
+        waiting: set[str] = set()
+        for name, found in ours.items():
+            above, old = name.rpartition("/")[0], theirs.get(name)
+            is_clash = old is not None and (old.kind == "folder") != (found.kind == "folder")
+            if name in left_out or above in left_out:
+                left_out.add(name)
+            elif is_clash and name not in doomed:
+                left_out.add(name)
+                self._failed(self._clash(name, delete))
+            elif is_clash or above in waiting:
+                waiting.add(name)
+                self._to_send_last.append(name)
+            elif old is None:
+                self._to_send.append(name)
+            elif found.kind != "folder":
+                (unsure if old.size == found.size else self._to_send).append(name)
+        self._compare_files(unsure, checksum, callback)
+        self._require_readable(self._to_send_last)
+        if self._has_failed:
+            self._to_delete, self._to_send_last = [], []
+        jobs = self.jobs(self._to_send + self._to_send_last)
+        return Synced(
+            sorted(job.target + "/" * job.is_dir for job in jobs),
+            sorted(_shown(theirs[name]) for name in self._to_delete),
+            self._unchanged,
+        )
+
+    def _list(self, excluded: Exclusions) -> None:
+        source = self._source
+        top = source.found[""] = source.describe()
+        if top.kind == "special":
+            raise UsageError(f"{top.path} is not a file or folder; copy it with `hackey put`")
+        old = self._describe_target()
+        if top.kind != "folder" and (old.kind == "folder" if old else self._into):
+            prefix = paths.PREFIX * isinstance(self._target, VaultSide)
+            inside = f"{prefix}{self._target.top}/{top.path.rpartition('/')[2]}"
+            self._target = _side(self._vault, inside)
+            old = self._describe_target()
+        target = self._target
+        if isinstance(target, VaultSide):
+            paths.for_writing(self._vault, target.top)
+            inner, outer = sorted((f"{source.top}/", f"{target.top}/"), key=len, reverse=True)
+            if isinstance(source, VaultSide) and (inner.startswith(outer) or not source.top):
+                raise UsageError(f"{source.top or '/'} and {target.top} overlap; choose another")
+        if old:
+            if (old.kind == "folder") != (top.kind == "folder"):
+                raise failure(errno.EISDIR if old.kind == "folder" else errno.ENOTDIR, old.path)
+            target.found[""] = old
+        if top.kind == "folder":
+            source.scan(excluded, self._failed)
+            if old:
+                target.scan(excluded, self._failed)
+            self._pass_over_misfits()
+
+    def _describe_target(self) -> Found | None:
+        with suppress(FileNotFoundError):
+            return self._target.describe()
+        return None
+
+    def _pass_over_misfits(self) -> None:
+        source, target = self._source, self._target
+        for name in [name for name, found in source.found.items() if found.kind == "special"]:
+            _log.warning("skipped %s, a socket, pipe or device", source.found.pop(name).path)
+            source.passed_over.add(name)
+        is_class = isinstance(target, VaultSide) and "/" not in target.top
+        if is_class and (namesake := source.found.get(TRASH)):
+            target.passed_over.add(TRASH)
+            _log.warning("skipped %s, as a class's trash has that name", namesake.path)
+
+    def _extra(self) -> list[str]:
+        """What only the target has. A folder stays for the sake of anything that stays in it."""
+        ours, target = self._source.found, self._target
+        extra: dict[str, None] = {}
+        kept, unknown = set(target.passed_over), set(self._source.passed_over)
+        for name, old in target.found.items():
+            found = ours.get(name)
+            if name in unknown or name.rpartition("/")[0] in unknown:
+                unknown.add(name)
+                kept.add(name)
+            elif found is None or (found.kind == "folder") != (old.kind == "folder"):
+                extra[name] = None
+                if isinstance(target, LocalSide) and target.is_key_file(old):
+                    _log.warning("kept %s, which is your identity file", old.path)
+                    kept.add(name)
+        for name in kept:
+            while name:
+                extra.pop(name, None)
+                name = name.rpartition("/")[0]
+        return list(extra)
+
+    def _clash(self, name: str, delete: bool) -> OSError:
+        old = self._target.found[name]
+        cure = "move it away" if delete else "--delete replaces it"
+        reason = f"Is a {old.kind}, where the source has a {self._source.found[name].kind}; {cure}"
+        return failure(errno.EEXIST, old.path, reason)
+
+    def _compare_files(self, names: list[str], checksum: bool, callback: Callback) -> None:
+        def attempt(name: str) -> bool | OSError:
+            try:
+                return self._is_alike(name, checksum)
+            except OSError as error:
+                return error
+
+        callback.set_size(len(names))
+        threads = min(self._vault.backend.traits.concurrency, 4 if checksum else len(names))
+        for name, outcome in zip(names, concurrently(attempt, names, threads), strict=True):
+            callback.relative_update(1)
+            if isinstance(outcome, OSError):
+                self._failed(outcome)
+            elif outcome:
+                self._unchanged += 1
+            else:
+                self._to_send.append(name)
+
+    def _is_alike(self, name: str, checksum: bool) -> bool:
+        source, target = self._source, self._target
+        found = source.examine(source.found[name])
+        try:
+            old = target.examine(target.found[name])
+            if (old.kind, old.size) != (found.kind, found.size):
+                return False
+            if checksum or found.kind == "symlink":
+                return same_bytes(source.content(found), target.content(old))
+            return target.is_same_time(old.mtime_ns, found.mtime_ns)
+        except UnknownEpoch:
+            raise
+        except (IntegrityError, FileNotFoundError) as error:
+            if isinstance(error, IntegrityError):  # if it is the source's, sending it fails too
+                _log.warning("sending again: %s", explain(error).partition(";")[0])
+            return False
+
+    def _require_readable(self, names: list[str]) -> None:
+        """These are read only after the deletions, which is too late to find out."""
+        for found in map(self._source.found.__getitem__, names):
+            try:
+                for _ in self._source.content(found) if found.kind != "folder" else ():
+                    pass
+            except OSError as error:
+                self._failed(error)
+
+    def jobs(self, names: list[str] | None = None) -> list[Job]:
+        """Those that `run` reports to its callback."""
+        return list(self._jobs(self._to_send if names is None else names))
+
+    def _jobs(self, names: list[str]) -> Iterator[Job]:
+        for name in names:
+            found = self._source.found[name]
+            is_dir = found.kind == "folder"
+            size = found.size if found.kind == "file" else 0
+            yield Job(found.path, self._target_of(name), is_dir, size, not name)
+
+    def _target_of(self, name: str) -> str:
+        """As far as it exists, as the target spells it: a local name need not be in NFC."""
+        there, rest = self._target.found, ""
+        while name and name not in there:
+            name, _, last = name.rpartition("/")
+            rest = f"/{last}{rest}"
+        start = there[name].path if name else self._target.top
+        return start.rstrip("/") + rest if rest else start
+
+    def run(self, callback: Callback = DEFAULT_CALLBACK, *, to_trash: bool = False) -> Synced:
+        if to_trash and not isinstance(self._target, VaultSide):
+            raise UsageError("only a target in the vault has a trash")
+        self._send(self._to_send, callback)
+        if not self._has_failed:
+            self._delete(to_trash)
+        if self._to_send_last and not self._has_failed:
+            self._send(self._to_send_last, DEFAULT_CALLBACK)
+        return Synced(sorted(self._sent), sorted(self._deleted), self._unchanged)
+
+    def _send(self, names: list[str], callback: Callback) -> None:
+        sender: Download | Upload | Copy
+        if isinstance(self._target, LocalSide):
+            sender = Download(self._vault, self._target.top, preserve_times=True)
+        elif isinstance(self._source, LocalSide):
+            sender = Upload(Saver(self._vault), PLAINLY, preserve_times=True)
+        else:
+            sender = Copy(Saver(self._vault), preserve_times=True)
+        sender.run(self.jobs(names), callback, self._failed)
+        self.done += sender.done.values()
+        self._sent += (path + "/" * (kind == "folder") for path, kind in sender.done.items())
+
+    def _delete(self, to_trash: bool) -> None:
+        there, doomed = self._target.found, set(self._to_delete)
+        if to_trash:
+            for name in self._to_delete:
+                if name.rpartition("/")[0] not in doomed:
+                    trash.discard(self._vault, there[name].path, recursive=True)
+                self._deleted.append(_shown(there[name]))
+            return
+
+        def remove(found: Found) -> Found | OSError:
+            try:
+                with suppress(FileNotFoundError):
+                    self._target.remove(found)
+            except OSError as error:
+                return error
+            return found
+
+        things = [there[name] for name in reversed(self._to_delete)]
+        threads = self._vault.backend.traits.concurrency
+        for are_folders, at_once in ((False, threads), (True, 1)):
+            batch = [found for found in things if (found.kind == "folder") == are_folders]
+            for outcome in concurrently(remove, batch, at_once):
+                if isinstance(outcome, OSError):
+                    self._failed(outcome)
+                else:
+                    self._deleted.append(_shown(outcome))
+
+
+def _side(vault: Vault, path: str) -> Side:
+    if path.startswith(paths.PREFIX):
+        return VaultSide(vault, path)
+    if "://" in path.removeprefix("file://") or path.startswith("hackey:"):
+        raise UsageError(f"{path} is neither a local path nor hackey://CLASS/PATH")
+    return LocalSide(vault, path)
+
+
+def _shown(found: Found) -> str:
+    return found.path + "/" * (found.kind == "folder")
