@@ -1,0 +1,73 @@
+"""serve."""
+
+import logging
+import os
+import signal
+import sys
+from contextlib import suppress
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hackey_vault import VaultError
+from hackey_vault.cli.options import filesystem, with_settings
+from hackey_vault.cli.output import note
+
+if TYPE_CHECKING:
+    from hackey_vault.cli.options import Settings
+
+Port = Annotated[
+    int,
+    typer.Option("--port", min=0, max=65535, metavar="PORT", help="0 picks a free one."),
+]
+ReadOnly = Annotated[bool, typer.Option("--read-only", help="Refuse every change.")]
+
+
+@with_settings
+def serve(settings: "Settings", port: Port = 0, read_only: ReadOnly = False) -> None:
+    """Open the vault in a browser, Finder, Explorer or any other WebDAV client.
+
+    It listens on 127.0.0.1 alone, and prints its URL. The URL holds a secret that is new each
+    time, and opens all that you can. Ctrl-C stops it.
+
+    \b
+    Examples:
+      hackey serve --vault /srv/vault
+      hackey serve --vault s3://bucket/prefix --port 8080 --read-only
+    """
+    if not find_spec("wsgidav"):
+        raise VaultError("`hackey serve` needs WsgiDAV; run `pip install 'hackey-vault[serve]'`")
+    from .app import App
+    from .server import Server
+
+    _forbid_core_dumps()
+    fs = filesystem(settings)
+    if not fs.ls(""):  # which also asks for a passphrase now, and not in the middle of a request
+        note("hackey: you can open no class yet; each appears once you are added to it")
+    os.environ.pop("HACKEY_PASSPHRASE", None)
+    logging.raiseExceptions = False
+    with suppress(KeyboardInterrupt), Server(port) as server:
+        for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
+            number = getattr(signal, name, None)
+            if number and signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
+                signal.signal(number, signal.default_int_handler)
+        app = App(fs, server.port, read_only=read_only, is_local="://" not in settings.vault)
+        print(app.url, flush=True)
+        note(
+            "Open this address in a browser, or connect to it from your file manager.",
+            "Keep it to yourself: it opens your files to anyone on this computer. Ctrl-C stops.",
+        )
+        server.serve(app)
+
+
+def _forbid_core_dumps() -> None:
+    """One would hold keys and plaintext."""
+    if sys.platform != "win32":
+        import resource
+
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(serve)

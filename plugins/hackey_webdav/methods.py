@@ -1,0 +1,247 @@
+"""What each request means. WsgiDAV answers LOCK, UNLOCK, MKCOL and PROPPATCH.
+
+The methods that carry content are here. WsgiDAV's would give a status before the first byte is
+authenticated, hold a whole listing in memory, and remove a target before replacing it.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from http import HTTPStatus
+from itertools import chain
+from typing import Any
+from xml.etree.ElementTree import register_namespace
+
+from wsgidav import util, xml_tools
+from wsgidav.dav_error import DAVError
+from wsgidav.request_server import RequestServer
+
+from hackey_vault import FileChanged, IntegrityError
+
+from . import moves, page
+from .conditions import Conditions, range_of, unmet
+from .resources import ETAG, LATEST_TIME, USER, Provider, Resource, etag_of, require_in_class
+from .statuses import XML, BrokenRequest, Environ, StartResponse, done, line, send_text
+from .urls import encode, is_within, parent_of, shown
+
+READING = ("OPTIONS", "GET", "HEAD", "PROPFIND")
+WRITING = ("PUT", "DELETE", "MKCOL", "COPY", "MOVE", "PROPPATCH", "LOCK", "UNLOCK")
+BLOCK = 1 << 20
+_LONGEST_LOCK = 3600  # clients renew theirs, and one that crashed must not block a file for long
+# Any other type might be a page, a script or a style to some browser.
+_INERT = re.compile(r"(image|audio|video)/[\w.-]+|text/(plain|csv)|application/(pdf|zip)")
+
+register_namespace("D", "DAV:")
+
+
+class Methods(RequestServer):  # type: ignore[misc]
+    """Answers one request."""
+
+    def __init__(self, environ: Environ) -> None:
+        self._provider: Provider = environ["wsgidav.provider"]
+        super().__init__(self._provider)
+        self._fs = self._provider.fs
+        self._path: str = environ["PATH_INFO"]
+        self._conditions = Conditions(environ)
+
+    def _find(self, environ: Environ) -> Resource | None:
+        return self._provider.get_resource_inst(self._path, environ)
+
+    def do_GET(self, environ: Environ, start_response: StartResponse) -> Iterator[bytes]:
+        resource = self._provider.require(self._path, environ)
+        if resource.is_collection:
+            self._conditions.check(resource)
+            yield from page.folder(resource, start_response)
+            return
+        with resource.open() as file:
+            resource.size = file.size  # authenticated, where the listing's is not
+            self._conditions.check(resource)
+            part = range_of(environ, resource)
+            wanted = part or range(resource.size)
+            kind = resource.get_content_type() or ""
+            headers = [
+                ("Content-Length", str(len(wanted))),
+                ("Content-Type", kind if _INERT.fullmatch(kind) else "application/octet-stream"),
+                ("Content-Disposition", f"attachment; filename*=UTF-8''{_saved_as(resource)}"),
+                ("ETag", f'"{resource.get_etag()}"'),
+                ("Last-Modified", util.get_rfc1123_time(resource.mtime)),
+                ("Accept-Ranges", "bytes"),
+            ]
+            if part:
+                headers.append(("Content-Range", f"bytes {part[0]}-{part[-1]}/{resource.size}"))
+            start_response(line(HTTPStatus.PARTIAL_CONTENT if part else HTTPStatus.OK), headers)
+            if environ["REQUEST_METHOD"] == "GET":
+                for start in wanted[::BLOCK]:
+                    yield file.read_at(start, min(BLOCK, wanted.stop - start))
+
+    do_HEAD = do_GET
+
+    def do_PUT(self, environ: Environ, start_response: StartResponse) -> Iterable[bytes]:
+        if "HTTP_CONTENT_RANGE" in environ:
+            raise DAVError(HTTPStatus.BAD_REQUEST, "A file is sent whole, not by Content-Range")
+        if environ.get("HTTP_CONTENT_ENCODING", "identity") != "identity":
+            raise DAVError(HTTPStatus.UNSUPPORTED_MEDIA_TYPE, "A file is sent with no encoding")
+        old, conditions = self._find(environ), self._conditions
+        if old and old.is_collection:
+            raise DAVError(HTTPStatus.METHOD_NOT_ALLOWED, f"{self._path[1:]}: Is a folder")
+        if not old:
+            self._provider.require_room_for(self._path, environ)
+        conditions.check(old)
+        options: dict[str, Any] = {"mtime_ns": _time_asked(environ)}
+        if old:
+            with suppress(IntegrityError, FileNotFoundError):
+                if (status := self._fs.lstat(self._path)).kind == "file":
+                    options["permissions"] = status.mode
+            if conditions.needs_version and old.get_etag():
+                options["replaces"] = old.version
+        unlocked = self._provider.lock_manager.write_transaction(
+            url=self._provider.urls.href(self._path),
+            token_list=environ["wsgidav.ifLockTokenList"],
+            principal=USER,
+        )
+        mode = "xb" if conditions.needs_absence else "wb"
+        try:
+            with unlocked, self._fs.open(self._path, mode, **options) as file:
+                _receive(environ, file)
+        except (FileChanged, FileExistsError):
+            raise unmet() from None
+        headers = [("ETag", f'"{etag_of(file.version)}"')]
+        if options["mtime_ns"] is not None:
+            headers.append(("X-OC-Mtime", "accepted"))
+        return done(start_response, HTTPStatus.NO_CONTENT if old else HTTPStatus.CREATED, *headers)
+
+    def do_DELETE(self, environ: Environ, start_response: StartResponse) -> Iterable[bytes]:
+        resource = self._provider.require(self._path, environ)
+        _depth(environ, "infinity", *() if resource.is_collection else ["0"])
+        self._conditions.check(resource)
+        self._require_removable(self._path, environ)
+        self._fs.rm(self._path, recursive=resource.is_collection)
+        self._provider.forget(self._path)
+        return done(start_response, HTTPStatus.NO_CONTENT)
+
+    def _require_removable(self, path: str, environ: Environ) -> None:
+        require_in_class(path)
+        self._provider.require_unlocked(parent_of(path), environ)
+        self._provider.require_unlocked(path, environ, deep=True)
+
+    def do_COPY(self, environ: Environ, start_response: StartResponse) -> Iterable[bytes]:
+        provider, source, is_move = self._provider, self._path, environ["REQUEST_METHOD"] == "MOVE"
+        resource, target = provider.require(source, environ), self._destination(environ)
+        depth = _depth(environ, "infinity", *() if is_move and resource.is_collection else ["0"])
+        if is_within(source, target) or is_within(target, source):
+            raise DAVError(HTTPStatus.FORBIDDEN, "The source and the target overlap")
+        self._conditions.check(resource, target)
+        if is_move:
+            self._require_removable(source, environ)
+        if not (exists := self._fs.exists(target)):
+            provider.require_room_for(target, environ)
+        elif environ.get("HTTP_OVERWRITE", "T") != "T":
+            raise DAVError(HTTPStatus.PRECONDITION_FAILED, f"{target[1:]}: That name is taken")
+        require_in_class(target)
+        provider.require_unlocked(target, environ, deep=True)
+        if is_move:
+            moves.move(self._fs, source, target)
+        else:
+            moves.copy(self._fs, source, target, deep=depth != "0")
+        # A lock on the target stays: editors save by moving a new file over the one they hold.
+        provider.properties.drop(target)
+        provider.properties.copy(source, target)
+        if is_move:
+            provider.forget(source)
+        return done(start_response, HTTPStatus.NO_CONTENT if exists else HTTPStatus.CREATED)
+
+    do_MOVE = do_COPY
+
+    def _destination(self, environ: Environ) -> str:
+        if "HTTP_DESTINATION" not in environ or environ.get("HTTP_OVERWRITE") not in (None, *"TF"):
+            raise DAVError(
+                HTTPStatus.BAD_REQUEST, "It needs a Destination, and Overwrite is T or F"
+            )
+        if target := self._provider.urls.path_of(environ["HTTP_DESTINATION"]):
+            return target
+        raise DAVError(HTTPStatus.BAD_GATEWAY, "The destination is not in this vault")
+
+    def do_PROPFIND(self, environ: Environ, start_response: StartResponse) -> Iterable[bytes]:
+        resource = self._provider.require(self._path, environ)
+        depth = _depth(environ, "infinity", "1", "0")
+        self._conditions.check(resource)
+        mode, names = _properties_asked(environ)
+
+        def below(folder: Resource) -> Iterator[Resource]:
+            for member in folder.members(with_etags=ETAG in (names or ())):
+                yield member
+                if member.is_collection and depth == "infinity":
+                    with suppress(FileNotFoundError):
+                        yield from below(member)
+
+        def describe(each: Resource) -> str:
+            holder = xml_tools.make_multistatus_el()
+            found = each.get_properties(mode, name_list=names)
+            found.sort(key=lambda pair: isinstance(pair[1], DAVError))  # some read only the first
+            util.add_property_response(holder, each.get_href(), found)
+            return str(xml_tools.etree.tostring(holder[0], encoding="unicode"))
+
+        members = below(resource) if resource.is_collection and depth != "0" else ()
+        parts = chain(
+            ['<?xml version="1.0" encoding="utf-8"?>\n<D:multistatus xmlns:D="DAV:">'],
+            map(describe, chain([resource], members)),
+            ["</D:multistatus>"],
+        )
+        return send_text(start_response, HTTPStatus.MULTI_STATUS, [("Content-Type", XML)], parts)
+
+    def do_PROPPATCH(self, environ: Environ, start_response: StartResponse) -> Any:
+        self._conditions.check(self._find(environ))
+        return super().do_PROPPATCH(environ, start_response)
+
+    def do_MKCOL(self, environ: Environ, start_response: StartResponse) -> Any:
+        self._conditions.check(self._find(environ))
+        return super().do_MKCOL(environ, start_response)
+
+    def do_LOCK(self, environ: Environ, start_response: StartResponse) -> Any:
+        self._conditions.check(self._find(environ))
+        asked = re.match(r"second-0*([1-9][0-9]{0,3})\b", environ.get("HTTP_TIMEOUT", "").lower())
+        seconds = min(int(asked[1]), _LONGEST_LOCK) if asked else _LONGEST_LOCK
+        return super().do_LOCK({**environ, "HTTP_TIMEOUT": f"Second-{seconds}"}, start_response)
+
+
+def _depth(environ: Environ, *allowed: str) -> str:
+    """The first is the default."""
+    depth: str = environ.get("HTTP_DEPTH", allowed[0])
+    if depth not in allowed:
+        raise DAVError(HTTPStatus.BAD_REQUEST, f"Depth must be {' or '.join(allowed)}")
+    return depth
+
+
+def _saved_as(resource: Resource) -> str:
+    return encode(shown(resource.name))
+
+
+def _time_asked(environ: Environ) -> int | None:
+    """The file's own time, as rclone and the browser page send it."""
+    if (text := environ.get("HTTP_X_OC_MTIME")) is None:
+        return None
+    if not re.fullmatch(r"-?[0-9]{1,19}(\.[0-9]*)?", text):
+        raise DAVError(HTTPStatus.BAD_REQUEST, "X-OC-Mtime is a number of seconds since 1970")
+    return round(min(max(float(text), 0), LATEST_TIME) * 10**6) * 1000
+
+
+def _receive(environ: Environ, file: Any) -> None:
+    size = int(environ.get("HTTP_CONTENT_LENGTH", BLOCK))
+    buffer = memoryview(bytearray(min(size, BLOCK)))
+    while filled := environ["wsgi.input"].readinto(buffer):
+        file.write(buffer[:filled])
+    # Finder sends chunks, and says here how much they should come to.
+    if environ.get("HTTP_X_EXPECTED_ENTITY_LENGTH") not in (None, str(file.tell())):
+        raise BrokenRequest("its content is not as long as it said")
+
+
+def _properties_asked(environ: Environ) -> tuple[str, list[str] | None]:
+    request = util.parse_xml_body(environ, allow_empty=True)
+    if request is None:
+        return "allprop", None
+    for asked in request if request.tag == "{DAV:}propfind" else ():
+        if asked.tag == "{DAV:}prop":
+            return "named", [each.tag for each in asked if isinstance(each.tag, str)]
+        if asked.tag in ("{DAV:}allprop", "{DAV:}propname"):
+            return "allprop" if asked.tag == "{DAV:}allprop" else "name", None
+    raise DAVError(HTTPStatus.BAD_REQUEST, "A propfind holds prop, allprop or propname")

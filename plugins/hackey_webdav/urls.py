@@ -1,0 +1,71 @@
+"""Between URLs and paths. A path is "/CLASS/NAME", in the normal form that the vault gives it."""
+
+import hmac
+import re
+import secrets
+import unicodedata
+from http import HTTPStatus
+from urllib.parse import quote, unquote_to_bytes
+
+from wsgidav.dav_error import DAVError
+
+_URL = re.compile(r"(?:(?P<origin>\w+://[^/]*))?/(?P<secret>[^/?]*)(?P<rest>[^?]*)(?:\?.*)?", re.S)
+# Controls, bytes that were never UTF-8, and marks that make "fdp.exe" read as "exe.pdf".
+_UNSHOWABLE = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+
+
+class Urls:
+    def __init__(self, port: int) -> None:
+        self._secret = secrets.token_hex(16)  # of one case, which Windows may not keep
+        ports = (f":{port}", "") if port == 80 else (f":{port}",)
+        self._origins = [
+            f"http://{host}{at}" for host in ("127.0.0.1", "localhost") for at in ports
+        ]
+
+    @property
+    def top(self) -> str:
+        return self._origins[0] + self.href("/")
+
+    def is_own(self, origin: str) -> bool:
+        return origin.lower() in self._origins
+
+    def href(self, path: str) -> str:
+        return f"/{self._secret}{encode(path)}"
+
+    def path_of(self, url: str) -> str | None:
+        """None unless the URL, or the path of one, is this server's and holds the secret."""
+        found = _URL.fullmatch(url)
+        if not found or (found["origin"] and not self.is_own(found["origin"])):
+            return None
+        if not hmac.compare_digest(found["secret"].lower().encode(), self._secret.encode()):
+            return None
+        if "#" in found["rest"]:
+            raise DAVError(HTTPStatus.BAD_REQUEST, 'A "#" in a name is written as %23')
+        return "/" + "/".join(_decode(part) for part in found["rest"].split("/") if part)
+
+    def without_secret(self, text: str) -> str:
+        return re.sub(self._secret, "SECRET", text, flags=re.I)
+
+
+def encode(path: str) -> str:
+    return quote(path, errors="surrogateescape")
+
+
+def _decode(part: str) -> str:
+    name = unquote_to_bytes(part.encode("latin-1")).decode("utf-8", "surrogateescape")
+    if name in (".", "..") or "/" in name or "\0" in name:
+        raise DAVError(HTTPStatus.BAD_REQUEST, f"{name!r} cannot be a file's name")
+    return unicodedata.normalize("NFC", name)  # Finder sends NFD, and a lock must cover both
+
+
+def parent_of(path: str) -> str:
+    return path.rpartition("/")[0] or "/"
+
+
+def is_within(path: str, folder: str) -> bool:
+    return f"{path}/".startswith(f"{folder.rstrip('/')}/")
+
+
+def shown(text: str) -> str:
+    """Names come from other people. This is safe to put in XML, and reads as what it is."""
+    return _UNSHOWABLE.sub("\ufffd", text)
