@@ -1,50 +1,102 @@
 import argparse
 import os
+import pkgutil
 import shutil
 import sys
 import tempfile
+import time
+from importlib import import_module
 from pathlib import Path
 
-from tests.support.secret_service import PROGRAMS
+from . import report
+from .frame import BENCHMARKS, Bench, Benchmark
+from .timing import Row
 
-from . import api, commands, growth, memory, mounts, report
 
-GROUPS = {
-    group.__name__: group
-    for group in (
-        api.large, api.small, api.ranges, api.parquet,
-        mounts.mount, commands.commands, memory.memory, growth.growth,
+def parse() -> argparse.Namespace:
+    groups: dict[str, list[str]] = {}
+    for each in BENCHMARKS:
+        groups.setdefault(each.group, []).append(each.name + " (only by name)" * each.slow)
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks",
+        description="Hackey Vault beside its peers. Needs Linux.",
+        epilog="\n".join(f"{group}: {', '.join(names)}" for group, names in groups.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-}  # fmt: skip
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help="a benchmark or a group, from below")
+    add("--rounds", type=int, help="3, or 1 with --tenfold")
+    add("--tenfold", action="store_true", help="at ten times the size")
+    add("--on", choices=["memory", "disk"], help="and not on both")
+    add("--memory", default="/dev/shm", metavar="FOLDER", help="on tmpfs (%(default)s)")
+    add("--disk", default="/var/tmp", metavar="FOLDER", help="on a real disk (%(default)s)")
+    add("--write", type=Path, metavar="PAGE", help="put the rows into docs/performance.md")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - {each.name for each in BENCHMARKS} - set(groups):
+        parser.error(f"no such benchmark: {', '.join(unknown)}")
+    return arguments
+
+
+def media(each: Benchmark, arguments: argparse.Namespace) -> list[str]:
+    if arguments.on:
+        return [arguments.on] * (each.disk or arguments.on == "memory")
+    if arguments.tenfold:
+        return ["memory" if 20 * each.room < shutil.disk_usage(arguments.memory).free else "disk"]
+    return ["memory", "disk"] if each.disk else ["memory"]
+
+
+def measure(each: Benchmark, medium: str, arguments: argparse.Namespace) -> list[Row]:
+    rows, scale = [], 10 if arguments.tenfold else 1
+    rounds = arguments.rounds or (1 if arguments.tenfold else 3)
+    with tempfile.TemporaryDirectory(prefix="hackey-", dir=getattr(arguments, medium)) as home:
+        os.environ.update(HACKEY_STATE_DIR=f"{home}/state", HACKEY_CONFIG_DIR=f"{home}/config")
+        for row in each.function(Bench(Path(home), scale, rounds, medium == "disk")):
+            if arguments.tenfold and medium == "disk":
+                row = row._replace(work=f"{row.work}, on disk")
+            print(report.line(row), flush=True)
+            rows.append(row)
+    return rows
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks", description="Needs Linux.")
-    parser.add_argument("groups", nargs="*", metavar="GROUP", help=f"of: {', '.join(GROUPS)}")
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--dir", default="/dev/shm", help="where to work; needs 12 GiB")
-    parser.add_argument("--chart", metavar="FILE", help="draw the ratios, as SVG or PNG")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.groups) - set(GROUPS):
-        parser.error(f"no such group: {', '.join(unknown)}")
-    needed = (*report.PEERS, *PROGRAMS, "fusermount3")
-    if missing := [program for program in needed if not shutil.which(program)]:
-        packages = "age dbus fuse3 gnome-keyring gocryptfs rclone"
-        sys.exit(f"missing {', '.join(missing)}; run `apt-get install {packages}`")
-
+    for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
+        if module.name != "__main__":
+            import_module(f".{module.name}", __package__)
+    arguments = parse()
+    names = set(arguments.names)
+    chosen = [
+        each
+        for each in sorted(BENCHMARKS, key=lambda each: each.group != "files")
+        if each.name in names or (not each.slow and (each.group in names or not names))
+        if each.scales or not arguments.tenfold
+    ]
+    programs = sorted({program for each in chosen for program in each.programs})
+    if missing := [program for program in programs if not shutil.which(program)]:
+        sys.exit(f"missing {', '.join(missing)}; docs/performance.md says where to get them")
     for name in [name for name in os.environ if name.startswith("HACKEY_")]:
         del os.environ[name]
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile its imports
-    print(report.machine(arguments.dir), "", report.TABLE_HEAD, sep="\n", flush=True)
-    rows = []
-    for name in arguments.groups or GROUPS:
-        with tempfile.TemporaryDirectory(dir=arguments.dir) as home:
-            os.environ["HACKEY_STATE_DIR"] = f"{home}/state"
-            for row in GROUPS[name](Path(home), arguments.rounds):
-                print(report.table_line(row), flush=True)
-                rows.append(row)
-    if arguments.chart:
-        report.chart(rows, arguments.chart)
+
+    machine = report.machine(arguments.disk)
+    print(machine, "", report.HEAD, sep="\n", flush=True)
+    failed = []
+    for each in chosen:
+        for medium in media(each, arguments):
+            started = time.monotonic()
+            try:
+                rows = measure(each, medium, arguments)
+            except Exception as error:
+                print(f"{each.name} failed: {error!r}", file=sys.stderr)
+                failed.append(each.name)
+                continue
+            print(f"({each.name}, {medium}: {time.monotonic() - started:.0f} s)", file=sys.stderr)
+            if arguments.write:
+                table = "tenfold" if arguments.tenfold else medium
+                report.write(arguments.write, "growth" if each.name == "growth" else table, rows)
+                report.replace(arguments.write, "machine", machine)
+    if failed:
+        sys.exit(f"failed: {', '.join(failed)}")
 
 
-main()
+if __name__ == "__main__":
+    main()

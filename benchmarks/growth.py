@@ -5,18 +5,19 @@ from functools import partial
 from pathlib import Path
 
 from .commands import addition, cat, removal
+from .frame import Bench, benchmark
 from .samples import Sample, small_files
-from .timing import Contender, Row, race, remove
+from .timing import Contender, Row, remove
 
 Workloads = Callable[[Path, int], dict[str, Contender]]
 
 
 def with_files(home: Path, count: int) -> dict[str, Contender]:
     sample = Sample(home)
-    fs, source, out = sample.fs, small_files(home / "source", count), home / "out"
+    fs, source, out = sample.fs, small_files(home / "source", count, count), home / "out"
     return {
         "put": Contender(partial(fs.put, source, "c0/d", True), sample.empty),
-        "list": Contender(partial(fs.ls, "c0/d")),
+        "list": Contender(partial(fs.find, "c0/d")),
         "get": Contender(partial(fs.get, "c0/d", out, True), partial(remove, out)),
     }
 
@@ -47,7 +48,9 @@ def with_rotations(home: Path, count: int) -> dict[str, Contender]:
     return {"`hackey cat` of the oldest file": oldest, "remove a top member": removal(sample, "c0")}
 
 
-def growth(home: Path, rounds: int) -> Iterator[Row]:
+@benchmark(scales=False, slow=True)
+def growth(bench: Bench) -> Iterator[Row]:
+    home = bench.home
     plans: list[tuple[Workloads, int, str]] = [
         (with_files, 5000, "files in a folder"),
         (with_classes, 10_000, "classes and people"),
@@ -58,6 +61,6 @@ def growth(home: Path, rounds: int) -> Iterator[Row]:
         folders = home / f"{what}, tenfold", home / what
         tenfold, base = make(folders[0], 10 * size), make(folders[1], size)
         for work in base:
-            times = race({"tenfold": tenfold[work], "base": base[work]}, min(rounds, 3))
+            times = bench.race({"tenfold": tenfold[work], "base": base[work]})
             yield Row(f"{work}, {10 * size:,} {what}", times["tenfold"], f"{size:,}", times["base"])
         remove(*folders)

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+from .frame import Bench, benchmark
 from .samples import SMALL, Sample, large_file
-from .timing import GIB, MIB, Contender, Row, race, remove, rows, run
+from .timing import GIB, MIB, Contender, Row, remove, run
 
 
 class Mount:
@@ -60,20 +61,22 @@ def read_small(folder: Path) -> None:
     assert sum(len(path.read_bytes()) for path in folder.iterdir()) == 5000 * SMALL
 
 
-def mount(home: Path, rounds: int) -> Iterator[Row]:
+@benchmark("fusermount3", "gocryptfs", scales=False)
+def mount(bench: Bench) -> Iterator[Row]:
+    home = bench.home
     mounts = {"ours": hackey(Sample(home / "ours")), "gocryptfs": gocryptfs(home)}
     try:
-        for work, step, writes, target in (
-            ("mount: write 1 GiB", write_large, True, 1.0),
-            ("mount: read 1 GiB", read_large, False, 1.0),
-            ("mount: write 5,000 files of 4 KiB", write_small, True, 1.5),
-            ("mount: read 5,000 files of 4 KiB", read_small, False, 1.5),
+        for work, step, writes in (
+            ("mount: write 1 GiB", write_large, True),
+            ("mount: read 1 GiB", read_large, False),
+            ("mount: write 5,000 files of 4 KiB", write_small, True),
+            ("mount: read 5,000 files of 4 KiB", read_small, False),
         ):
             contenders = {
                 name: Contender(partial(step, each.folder), partial(each.remount, writes))
                 for name, each in mounts.items()
             }
-            yield from rows(work, race(contenders, rounds, GIB), {"gocryptfs": target})
+            yield from bench.rows(work, contenders, fills=GIB)
     finally:
         for each in mounts.values():
             each.unmount()

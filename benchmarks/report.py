@@ -1,56 +1,71 @@
-"""The table, the machine, and the chart."""
+"""The tables and the machine, as docs/performance.md has them between its comments."""
 
 import os
 import platform
 import re
+import shutil
+import textwrap
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from .timing import GIB, Row, run
+from .timing import GIB, MIB, Row, run
 
-TABLE_HEAD = "| work | ours | against | theirs | ratio | target |\n|---|--:|---|--:|--:|--:|"
-PEERS = {"age": "--version", "rclone": "version", "gocryptfs": "-version"}
-
-
-def table_line(row: Row) -> str:
-    digits = 3 if row.unit == "s" else 0
-    ours, theirs = (f"{value:.{digits}f} {row.unit}" for value in (row.ours, row.theirs))
-    ratio = f"**{row.ratio:.2f}, missed**" if row.missed else f"{row.ratio:.2f}"
-    target = "" if row.target is None else f"{row.target:g}"
-    return f"| {row.work} | {ours} | {row.against} | {theirs} | {ratio} | {target} |"
+HEAD = (
+    "| work | ours | against | theirs | ratio | CPU ratio | our peak | theirs |\n"
+    "|---|--:|---|--:|--:|--:|--:|--:|"
+)
+_PEERS = {"age": "--version", "rclone": "version", "gocryptfs": "-version"}
 
 
-def machine(folder: str) -> str:
+def line(row: Row) -> str:
+    ours, theirs = row.ours, row.theirs
+    cells = [
+        row.work, f"{ours.seconds:.3f} s", row.against, f"{theirs.seconds:.3f} s",
+        f"{ours.seconds / theirs.seconds:.2f}",
+        f"{ours.cpu / theirs.cpu:.2f}" if theirs.cpu else "",
+        *(f"{each.peak / MIB:.0f} MiB" if each.peak else "" for each in (ours, theirs)),
+    ]  # fmt: skip
+    return f"| {' | '.join(cells)} |"
+
+
+def machine(disk: str) -> str:
     model = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / GIB
-    disk = run("df", "--output=fstype", folder).split()[-1].decode()
-    versions = [f"{name} {version(name)}" for name in ("cryptography", "fsspec", "pandas")]
-    for peer, flag in PEERS.items():
-        versions.append(f"{peer} {re.findall(r'[0-9]+[.][0-9.]+', run(peer, flag).decode())[0]}")
-    return (
+    filesystem = run("df", "--output=fstype", disk).split()[-1].decode()
+    versions = [f"{name} {version(name)}" for name in ("cryptography", "fsspec")]
+    versions += [f"{peer} {_version_of(peer)}" for peer in filter(shutil.which, _PEERS)]
+    return textwrap.fill(
         f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}, {memory:.0f} GiB, "
-        f"Linux {platform.release().split('-')[0]}, files on {disk}; "
-        f"Python {platform.python_version()}, {', '.join(versions)}."
+        f"Linux {platform.release().split('-')[0]}, a disk with {filesystem}; "
+        f"Python {platform.python_version()}, {', '.join(versions)}.",
+        100,
     )
 
 
-def chart(rows: Sequence[Row], path: str) -> None:
-    import matplotlib
+def _version_of(peer: str) -> str:
+    """Some of conda-forge's builds do not know their own, so its records come first."""
+    prefix = Path(shutil.which(peer) or "").resolve().parents[1]
+    for record in prefix.glob(f"conda-meta/{peer}-[0-9]*.json"):
+        return record.name.split("-")[1]
+    found = re.search(r"[0-9]+[.][0-9.]+", run(peer, _PEERS[peer]).decode().partition(";")[0])
+    return found[0] if found else "of unknown version"
 
-    matplotlib.use("Agg")
-    from matplotlib import pyplot
 
-    rows = [row for row in reversed(rows) if row.target and row.unit == "s"]
-    matplotlib.rcParams["svg.fonttype"] = "none"
-    figure, axes = pyplot.subplots(figsize=(10, 0.8 + 0.28 * len(rows)), layout="constrained")
-    labels = [f"{row.work} / {row.against}".replace("`", "") for row in rows]
-    colours = ["#c0392b" if row.missed else "#2e7d9a" for row in rows]
-    axes.barh(labels, [row.ratio for row in rows], color=colours)
-    targets = [row.target for row in rows]
-    axes.scatter(targets, labels, marker="|", s=180, color="black", label="target", zorder=3)
-    axes.set_xlabel("our time / theirs (shorter is better)")
-    axes.margins(y=0.01)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="upper right", frameon=False)
-    figure.savefig(path, metadata={"Date": None, "Creator": None} if path.endswith(".svg") else {})
+def _part(page: Path, name: str) -> re.Match[str]:
+    found = re.search(f"<!-- {name} -->\n(.*?)<!-- end -->", page.read_text(), re.DOTALL)
+    if not found:
+        raise SystemExit(f"{page} has no <!-- {name} --> ... <!-- end --> to write between")
+    return found
+
+
+def replace(page: Path, name: str, text: str) -> None:
+    part = _part(page, name)
+    page.write_text(f"{part.string[: part.start(1)]}\n{text}\n\n{part.string[part.end(1) :]}")
+
+
+def write(page: Path, table: str, rows: Sequence[Row]) -> None:
+    """Each row takes the place of the one for the same work and peer. The others stay."""
+    lines = [*_part(page, table)[1].strip().splitlines()[2:], *map(line, rows)]
+    merged = {tuple(each.split("|")[1:4:2]): each for each in lines}
+    replace(page, table, "\n".join([HEAD, *merged.values()]))

@@ -7,7 +7,7 @@ from pathlib import Path
 from hackey_vault import Authority, HackeyFileSystem, generate_identity
 from hackey_vault.identity.keys import Identity
 
-from .timing import MIB, run
+from .timing import MIB, Command, remove, run
 
 HACKEY = Path(sysconfig.get_path("scripts"), "hackey")
 SMALL = 4096
@@ -42,8 +42,11 @@ class Sample:
     def hackey(self, person: str, *arguments: object) -> bytes:
         return run(HACKEY, *arguments, env=self.env(person))
 
+    def command(self, *arguments: object, person: str = "top") -> Command:
+        return Command(HACKEY, *arguments, env=self.env(person))
+
     def empty(self) -> None:
-        self.fs.rm(self.fs.ls("c0"), recursive=True)
+        remove(*self.vault.glob("classes/*"))
 
 
 def new_key() -> str:
@@ -58,8 +61,11 @@ def large_file(path: Path, size: int) -> Path:
     return path
 
 
-def small_files(folder: Path, count: int) -> Path:
-    folder.mkdir()
+def small_files(folder: Path, count: int, in_each: int = 100) -> Path:
+    """Spread over subfolders, with `in_each` files in each."""
     for index in range(count):
-        (folder / f"file-{index:06}.dat").write_bytes(os.urandom(SMALL))
+        subfolder = folder / f"folder-{index // in_each:04}"
+        if not index % in_each:
+            subfolder.mkdir(parents=True)
+        (subfolder / f"file-{index:06}.dat").write_bytes(os.urandom(SMALL))
     return folder

@@ -1,10 +1,13 @@
-"""Interleaved timing, and the rows that come of it."""
+"""Timing contenders in turn, and the rows that come of it."""
 
 import gc
 import mmap
+import os
+import re
 import shutil
 import statistics
 import subprocess
+import sys
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -15,29 +18,72 @@ GIB = 1 << 30
 
 Step = Callable[[], object]
 
+# A child's peak memory starts at its parent's, so each is started from a small Python of its own.
+_LAUNCHER = """
+import os, sys, time
+started = time.perf_counter()
+quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+_, status, use = os.wait4(os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=quiet), 0)
+print(time.perf_counter() - started, use.ru_utime + use.ru_stime, use.ru_maxrss * 1024)
+sys.exit(bool(status))
+"""  # noqa: E501
+
+
+class Measure(NamedTuple):
+    seconds: float
+    cpu: float
+    peak: int = 0
+    """The resident bytes of its largest process, or 0 if it ran in the benchmark's own."""
+
+
+class Command:
+    """A whole process, start-up included. Its output is thrown away."""
+
+    def __init__(self, *words: object, env: Mapping[str, str] | None = None) -> None:
+        self._words, self._env = words, env
+
+    def __call__(self) -> Measure:
+        launched = run(sys.executable, "-IS", "-c", _LAUNCHER, *self._words, env=self._env)
+        seconds, cpu, peak = launched.split()
+        return Measure(float(seconds), float(cpu), int(peak))
+
 
 class Contender(NamedTuple):
     run: Step
+    """A `Command`, or any function."""
     prepare: Step = lambda: None
-    """Runs before each round, off the clock."""
+    """Before each round, off the clock."""
+    finish: Step = lambda: None
+    """After each round, off the clock: the place to check the result."""
+    server: Callable[[], int] | None = None
+    """The id of a process that works for it, such as a mount's. The peak is then that one's."""
+
+    def measure(self) -> Measure:
+        pid = self.server() if self.server else 0
+        served = _cpu_of(pid) if pid else 0.0
+        started, used = time.perf_counter(), sum(os.times()[:4])
+        result = self.run()
+        if not isinstance(result, Measure):
+            result = Measure(time.perf_counter() - started, sum(os.times()[:4]) - used)
+        if pid:
+            result = Measure(result.seconds, result.cpu + _cpu_of(pid) - served, _peak_of(pid))
+        return result
 
 
 class Row(NamedTuple):
     work: str
-    ours: float
+    ours: Measure
     against: str
-    theirs: float
-    target: float | None = None
-    """The highest ratio that meets the target, if there is one."""
-    unit: str = "s"
+    theirs: Measure
 
-    @property
-    def ratio(self) -> float:
-        return self.ours / self.theirs
 
-    @property
-    def missed(self) -> bool:
-        return self.target is not None and self.ratio > self.target
+def _cpu_of(pid: int) -> float:
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+def _peak_of(pid: int) -> int:
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) * 1024
 
 
 def touch_memory(size: int) -> None:
@@ -45,27 +91,24 @@ def touch_memory(size: int) -> None:
     mmap.mmap(-1, size, mmap.MAP_SHARED | mmap.MAP_POPULATE).close()
 
 
-def race(contenders: Mapping[str, Contender], rounds: int, needs: int = 0) -> dict[str, float]:
-    """Return median seconds. After a warm-up, each round runs everyone, starting one further on.
-
-    `needs` is how many bytes of memory a run fills.
-    """
+def race(
+    contenders: Mapping[str, Contender], rounds: int, settle: Step = lambda: None
+) -> dict[str, Measure]:
+    """Return median times and the highest peak. Each round starts one contender further on."""
     names = list(contenders)
-    times: dict[str, list[float]] = {name: [] for name in names}
-    for turn in range(rounds + 1):
+    found: dict[str, list[Measure]] = {name: [] for name in names}
+    for turn in range(rounds):
         for name in names[turn % len(names) :] + names[: turn % len(names)]:
             contenders[name].prepare()
-            if needs:
-                touch_memory(2 * needs)
+            settle()
             gc.collect()
-            started = time.perf_counter()
-            contenders[name].run()
-            times[name].append(time.perf_counter() - started)
-    return {name: statistics.median(seconds[1:]) for name, seconds in times.items()}
+            found[name].append(contenders[name].measure())
+            contenders[name].finish()
+    return {name: _summary(*zip(*each, strict=True)) for name, each in found.items()}
 
 
-def rows(work: str, times: Mapping[str, float], targets: Mapping[str, float | None]) -> list[Row]:
-    return [Row(work, times["ours"], peer, times[peer], target) for peer, target in targets.items()]
+def _summary(seconds: tuple[float], cpu: tuple[float], peaks: tuple[int]) -> Measure:
+    return Measure(statistics.median(seconds), statistics.median(cpu), max(peaks))
 
 
 def run(*command: object, env: Mapping[str, str] | None = None) -> bytes:
