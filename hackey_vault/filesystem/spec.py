@@ -36,6 +36,7 @@ from . import transaction as transactions
 from .opening import PLAIN_FILE, binary_mode, open_for_writing, terms_of, to_replace
 from .options import ResolvesOptions, as_options
 from .reader import Reader
+from .scandir import Entry, scandir
 from .writer import byte_view
 
 if TYPE_CHECKING:
@@ -340,6 +341,10 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         if not paths.split(path):
             return FileStatus("directory", 0, FOLDER_MODE, 0)
         return posix.lstat(paths.for_reading(self._vault, path))
+
+    def scandir(self, path: AnyPath) -> list[Entry]:
+        """A folder's entries, in no order, like `os.scandir`. No header is read."""
+        return scandir(paths.for_reading(self._vault, path))
 
     def chmod(self, path: AnyPath, mode: int) -> None:
         posix.set_attributes(paths.for_writing(self._vault, path), mode=mode)

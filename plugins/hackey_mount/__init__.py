@@ -1,9 +1,11 @@
-"""`hackey mount`: the vault as an ordinary folder, through libfuse 3. It has no Python API.
+"""`hackey mount`: the vault as an ordinary folder, through FUSE. It has no Python API.
 
 cli, needs, places    the commands, what they need, and where they mount
 daemon                the life of the serving process
-requests, closing     the kernel's requests, turned into calls on the tree
-session, libfuse      the connection to the kernel
+session, wire         the connection to the kernel, and its messages
+requests, replies     the kernel's requests, turned into calls on the tree
+closing, misses       which closes commit, and which missing names the kernel may remember
+listings, ahead       reading a folder
 tree, entries, nodes  what each call means for the vault
 file, content, later  an open file, its uncommitted changes, and when they are committed
 conflicts, folders    other clients' changes

@@ -14,7 +14,7 @@ from contextlib import suppress
 from logging.handlers import RotatingFileHandler
 from typing import Any
 
-from hackey_vault import HackeyFileSystem, VaultError
+from hackey_vault import HackeyFileSystem
 from hackey_vault.cli.output import printable
 
 from . import places
@@ -24,7 +24,6 @@ from .session import Session
 
 _LOG_SIZE = 1 << 20
 _REPEAT_AFTER = 10.0
-_START_WITHIN = 60.0
 
 
 def fork() -> Callable[[], None]:
@@ -140,7 +139,7 @@ def serve(
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
             signal.signal(number, lambda *_: session.stop())
-    session.mount(path, requests.handlers(), read_only)
+    session.mount(path, requests, requests.errno_of, "ro" if read_only else "rw")
     threading.Thread(target=requests.commit_later, daemon=True).start()
     unsaved = []
 
@@ -149,8 +148,6 @@ def serve(
         report(name, error)
 
     try:
-        if not requests.started.wait(_START_WITHIN):
-            raise VaultError(f"the kernel did not start the mount at {path}; see `dmesg`")
         log.info("mounted %s, process %d", path, os.getpid())
         ready()
         session.wait()
@@ -158,7 +155,7 @@ def serve(
         for node in requests.tree.files.copy():
             session.write_back(node.number)
         with session.alone():
-            requests.is_closed = True
+            session.is_closed = True
             requests.tree.commit_all(report_unsaved)
         if session.is_connected and places.is_mounted(path):
             places.detach(path, lazily=True)

@@ -116,6 +116,8 @@ class Entries:
         if replaced and replaced.path == target:
             self._nodes.detach(replaced, Link.REMOVED)
         self._nodes.move(source, target, deep=is_folder)
+        if is_folder and self._tree.ahead:
+            self._tree.ahead.forget()
         for file in moving:
             if file.node.link is Link.STALE:  # what it still commits must follow too
                 file.node.path = target + file.node.path[len(source) :]

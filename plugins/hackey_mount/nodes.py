@@ -38,7 +38,8 @@ class Link(Enum):
 class Node:
     __slots__ = (
         "_visit", "changed_ns", "checked_at", "is_marked", "kind", "link", "lock", "lookups",
-        "made_ns", "mode", "mtime_ns", "number", "path", "size", "touched_ns", "watch",
+        "made_ns", "mode", "mtime_ns", "number", "path", "size", "touched_ns", "was_opened",
+        "watch",
     )  # fmt: skip
 
     def __init__(self, number: int, path: str, status: FileStatus) -> None:
@@ -55,6 +56,7 @@ class Node:
         """When a program created the file through this mount."""
         self.watch: Any = None
         self._visit: threading.Lock | None = None
+        self.was_opened = False
         self.is_marked = False
         """Whether a folder is known to outlast its last file."""
         self.update(status)

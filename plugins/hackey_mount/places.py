@@ -5,13 +5,14 @@ import fcntl
 import hashlib
 import os
 import re
+import socket
 import subprocess
 
 from platformdirs import user_state_dir
 
 from hackey_vault import UsageError, VaultError
 
-from .needs import fusermount
+from .needs import fusermount, lacking
 
 SUBTYPE = "hackey"
 UNSAVED = "unsaved\n"
@@ -88,6 +89,30 @@ def _process(path: str) -> str:
             return file.read().strip() or "PID"
     except OSError:
         return "PID"
+
+
+def attach(path: str, flags: str) -> int:
+    """Have fusermount3 mount, and return the connection to the kernel that it hands over."""
+    # Without allow_other, the kernel lets in nobody but the user who mounts.
+    options = f"fsname={SUBTYPE},subtype={SUBTYPE},default_permissions,nosuid,nodev,noatime,{flags}"
+    ours, theirs = socket.socketpair()
+    with ours:
+        with theirs:
+            result = subprocess.run(
+                [fusermount(), "-o", options, "--", path],
+                capture_output=True,
+                env={**os.environ, "LC_ALL": "C", "_FUSE_COMMFD": str(theirs.fileno())},
+                pass_fds=[theirs.fileno()],
+            )
+        descriptors = [] if result.returncode else socket.recv_fds(ours, 1, 1)[1]
+    if not descriptors:
+        reason = result.stderr.decode(errors="replace").strip()
+        raise lacking(
+            f"FUSE could not mount {path} ({reason}); "
+            "check that you may write to it and to /dev/fuse"
+        )
+    os.set_inheritable(descriptors[0], False)
+    return descriptors[0]
 
 
 def detach(path: str, *, lazily: bool) -> None:

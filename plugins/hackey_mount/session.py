@@ -2,26 +2,36 @@
 
 from __future__ import annotations
 
-import ctypes
 import errno
+import mmap
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from hackey_vault import VaultError
 
-from . import libfuse
-from .places import SUBTYPE
+from . import places, wire
+
+Handler = Callable[[int, int, memoryview], bytes | None]
+"""Takes a node's number, the calling thread, and a body that is valid until it returns the reply.
+
+None is for the requests that have no reply.
+"""
 
 _REMOTE_THREADS = 6
 _MOST_THREADS = 512
 _SLOW_CALL = 0.02
 _SLOW_REMOTE_CALL = 0.25
-_FUSE_BUF_ROOM = 128  # for a struct fuse_buf of any version
+_REQUEST_ROOM = wire.LARGEST_WRITE + 4096
+# Reads and releases count, and once so many wait, as on a commit, the kernel holds back the rest.
+_MOST_IN_BACKGROUND = _MOST_THREADS // 2
+# Not AUTO_INVAL_DATA: content never changes under an open handle, so reads need not ask first.
+_ABILITIES = (
+    wire.ASYNC_READ | wire.ATOMIC_O_TRUNC | wire.BIG_WRITES | wire.PARALLEL_DIROPS | wire.MAX_PAGES
+)
 
 
 class _Shifts:
@@ -80,36 +90,52 @@ class Session:
         self._shifts = _Shifts(is_local, self._hire)
         self.is_connected = True
         self._stopped, self._stopping = os.pipe()  # unlike an Event, safe in a signal handler
-        self._session: int | None = None
-        self._callbacks: list[Any] = []
+        self.is_closed = False
+        """Once it is, every request is refused."""
+        self.kernel_minor = 0
+        self._device = -1
+        self._abilities = _ABILITIES | wire.DO_READDIRPLUS * is_local
         # Each thread holds its own lock while it serves, so whoever holds them all is alone.
         self._serving: list[threading.Lock] = []
         self._roster = threading.Lock()
         self._own = threading.local()
 
     def mount(
-        self, path: str, handlers: Mapping[str, Callable[..., None]], read_only: bool
+        self, path: str, server: object, errno_of: Callable[[str, int, Exception], int], flags: str
     ) -> None:
-        table = (ctypes.c_void_p * len(libfuse.CALLBACKS))()
-        for slot, (name, arguments) in enumerate(libfuse.CALLBACKS.items()):
-            if arguments:
-                callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *arguments)(handlers[name])
-                self._callbacks.append(callback)
-                table[slot] = ctypes.cast(callback, ctypes.c_void_p)
-        # Without allow_other, the kernel lets in nobody but the user who mounts.
-        options = f"fsname={SUBTYPE},subtype={SUBTYPE},default_permissions,nosuid,nodev,noatime"
-        words = (ctypes.c_char_p * 4)(b"hackey", b"-o", options.encode() + b",ro" * read_only, None)
-        command = libfuse.Arguments(3, words, 0)
-        self._session = libfuse.session_new(
-            ctypes.byref(command), table, ctypes.sizeof(table), None
-        )
-        if not self._session or libfuse.session_mount(self._session, os.fsencode(path)):
-            raise VaultError(
-                f"FUSE could not mount {path}; check that you may write to it and to /dev/fuse"
-            )
+        """`server` has a `Handler` by the name of each operation that it supports.
+
+        `errno_of` is given the operation, node and error when one raises.
+        """
+        self._handlers: Mapping[int, Handler] = {
+            code: getattr(server, name)
+            for code, name in wire.OPERATIONS.items()
+            if hasattr(server, name)
+        }
+        self._errno_of = errno_of
+        self._device = places.attach(path, flags)
+        try:
+            self._agree()
+        except BaseException:
+            os.close(self._device)
+            places.detach(path, lazily=True)
+            raise
         for _ in range(self._shifts.at_work):
             self._hire()
         threading.Thread(target=self._shifts.watch, daemon=True).start()
+
+    def _agree(self) -> None:
+        request = os.read(self._device, _REQUEST_ROOM)
+        operation, tag, _, _ = wire.REQUEST.unpack_from(request)
+        major, minor, ahead, abilities = wire.INIT_IN.unpack_from(request, wire.REQUEST.size)
+        if operation != wire.INIT or major != wire.MAJOR or minor < wire.OLDEST_MINOR:
+            raise VaultError(f"this kernel's FUSE is version {major}.{minor}; use a newer Linux")
+        self.kernel_minor = minor
+        terms = wire.INIT_OUT.pack(
+            major, min(minor, wire.MINOR), ahead, abilities & self._abilities, _MOST_IN_BACKGROUND,
+            _MOST_IN_BACKGROUND, wire.LARGEST_WRITE, 1, wire.LARGEST_WRITE // mmap.PAGESIZE,
+        )  # fmt: skip
+        self._send(0, tag, terms)
 
     def _hire(self) -> None:
         if len(self._serving) < _MOST_THREADS:
@@ -123,22 +149,45 @@ class Session:
             return self._serving[-1]
 
     def _serve(self, lock: threading.Lock) -> None:
-        # libfuse's own threads would each make and destroy a Python thread state for every call.
         self._own.lock = lock
-        session, buffer = self._session, ctypes.create_string_buffer(_FUSE_BUF_ROOM)
-        receive, process = libfuse.session_receive, libfuse.session_process
-        shifts = self._shifts
+        # Mapped, so that a thread takes only the memory that its requests have filled.
+        buffer = memoryview(mmap.mmap(-1, _REQUEST_ROOM, mmap.MAP_PRIVATE))
+        device, buffers, shifts = self._device, [buffer], self._shifts
         while True:
             shifts.before_listening(lock)
-            size = receive(session, buffer)
-            shifts.after_listening(lock)
-            if size > 0:
-                with lock:
-                    process(session, buffer)
-            elif size != -errno.EINTR:
+            try:
+                size = os.readv(device, buffers)
+            except FileNotFoundError:  # the request was withdrawn
+                continue
+            except OSError as error:
+                self.is_connected = error.errno != errno.ENODEV
                 break
-        self.is_connected = size < 0  # zero means that it was unmounted
+            finally:
+                shifts.after_listening(lock)
+            with lock:
+                self._answer(buffer[:size])
         self.stop()
+
+    def _answer(self, request: memoryview) -> None:
+        operation, tag, number, caller = wire.REQUEST.unpack_from(request)
+        handler = self._handlers.get(operation)
+        if handler is None or self.is_closed:  # after ENOSYS, the kernel does without
+            self._send(-errno.ENOTCONN if handler else -errno.ENOSYS, tag, b"")
+            return
+        try:
+            reply = handler(number, caller, request[wire.REQUEST.size :])
+        except Exception as error:
+            self._send(-self._errno_of(wire.OPERATIONS[operation], number, error), tag, b"")
+        else:
+            if reply is not None and not self._send(0, tag, reply):
+                self._send(-errno.EIO, tag, b"")  # unless nobody waits for it any more
+
+    def _send(self, code: int, tag: int, body: bytes) -> bool:
+        try:
+            os.writev(self._device, (wire.REPLY.pack(wire.REPLY.size + len(body), code, tag), body))
+        except OSError:  # the request, the node or the mount has gone
+            return False
+        return True
 
     def stop(self) -> None:
         os.write(self._stopping, b"1")
@@ -166,8 +215,12 @@ class Session:
                         lock.release()
 
     def drop_attributes(self, number: int) -> None:
-        libfuse.invalidate(self._session, number, -1, 0)
+        self._send(wire.INVALIDATE, 0, wire.INVALIDATE_OUT.pack(number, -1, 0))
+
+    def fill_cache(self, number: int, content: bytes) -> bool:
+        """Hand the kernel a file's content before it asks. The file must have no other handle."""
+        return self._send(wire.STORE, 0, wire.STORE_OUT.pack(number, 0, len(content)) + content)
 
     def write_back(self, number: int) -> None:
         """Have the kernel send what programs changed through a mapping, and wait for it."""
-        libfuse.invalidate(self._session, number, 0, 0)
+        self._send(wire.INVALIDATE, 0, wire.INVALIDATE_OUT.pack(number, 0, 0))

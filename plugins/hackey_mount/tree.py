@@ -4,10 +4,11 @@ import errno
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hackey_vault import FileChanged, FileStatus, HackeyFileSystem, IntegrityError
 
+from .ahead import Ahead
 from .conflicts import Saves
 from .file import NO_LONGER_A_FILE, OpenFile
 from .folders import FolderTimes
@@ -20,6 +21,8 @@ _CLASSES_KEPT = 0.5
 _DAMAGED_MODE = 0o600
 _LEAVE_KEPT = 2.0
 _COPIED_ON_OPENING = 8 << 20
+
+Lstat = Callable[[], FileStatus]
 
 
 class Access(NamedTuple):
@@ -46,6 +49,7 @@ class Tree:
         self.times = FolderTimes(fs, is_local, self.entries)
         self.saves = Saves(fs)
         self.later = Later()
+        self.ahead = None if is_local else Ahead(self.nodes)
         self._writable_until: dict[str, float] = {}
         self._classes: frozenset[str] = frozenset()
         self._classes_until = 0.0
@@ -63,12 +67,14 @@ class Tree:
             self._classes_until = time.monotonic() + _CLASSES_KEPT
         return self._classes
 
-    def _status(self, path: str) -> FileStatus:
+    def _status(self, path: str, lstat: Lstat | None) -> FileStatus:
         name = path.partition("/")[0]
         if name not in self.classes() and name not in self.classes(fresh=True):
             raise refusal(errno.ENOENT)
         try:
-            return self.fs.lstat(path)
+            if lstat:
+                return lstat()
+            return (self.ahead and self.ahead.take(path)) or self.fs.lstat(path)
         except IntegrityError as error:
             # It cannot be opened, but it must be possible to list, replace and remove it.
             info = self.fs.info(path)
@@ -87,28 +93,28 @@ class Tree:
             raise refusal(errno.EACCES)
         return self.path(folder, name)
 
-    def lookup(self, folder: Node, name: str) -> Node:
+    def lookup(self, folder: Node, name: str, lstat: Lstat | None = None) -> Node:
+        """`lstat` is that of a listing's entry."""
         path = self.path(folder, name)
         while True:  # again only if another call changed the name meanwhile
             if node := self.nodes.by_path.get(path):
                 # The kernel asks when it must know, as for O_EXCL; but about these, at every step.
-                may_be_recent = node.kind == "directory" and not name.isascii()
+                may_be_recent = lstat or (node.kind == "directory" and not name.isascii())
                 with node.looking() as is_visit:
+                    is_known = is_visit or (may_be_recent and _is_recent(node))
                     if (
                         node.path == path
-                        and (
-                            is_visit or (may_be_recent and _is_recent(node)) or self._refresh(node)
-                        )
+                        and (is_known or self._refresh(node, lstat))
                         and self.nodes.remember(node)
                     ):
                         return node
-            elif node := self.nodes.add_if_absent(path, self._status(path)):
+            elif node := self.nodes.add_if_absent(path, self._status(path, lstat)):
                 if node.kind == "directory":
                     with suppress(OSError):  # the node is counted, so the kernel must get it
                         self.times.refresh(node)
                 return node
 
-    def _refresh(self, node: Node) -> bool:
+    def _refresh(self, node: Node, lstat: Lstat | None = None) -> bool:
         """Bring a node up to date. Return False if its path now leads to something else."""
         if node.link is not Link.NAMED:
             return False
@@ -116,7 +122,7 @@ class Tree:
             if file := self.files.get(node):
                 is_current = file.is_current()
             else:
-                status = self._status(node.path)
+                status = self._status(node.path, lstat)
                 if is_current := status.kind == node.kind:
                     if node.kind == "directory":
                         self.times.refresh(node)
@@ -143,18 +149,18 @@ class Tree:
                 if not (_is_recent(node) or self._refresh(node)):
                     raise refusal(errno.ESTALE)
 
-    def entries(self, folder: Node) -> dict[str, bool]:
-        """Each name in a folder, and whether it is a folder."""
+    def entries(self, folder: Node) -> dict[str, Any]:
+        """Each name in a folder, with the store's entry if it has one."""
         if folder.number == ROOT:
-            return dict.fromkeys(sorted(self.classes(fresh=True)), True)
-        prefix = self.path(folder, "")
+            return dict.fromkeys(sorted(self.classes(fresh=True)))
+        path = self.path(folder, "")[:-1]
         self.classes()
         # Before the listing, so that a file committed meanwhile is in one or the other.
-        names = dict.fromkeys(self.uncommitted_in(folder.path), False)
-        for info in self.fs.ls(folder.path, detail=True):
-            if not info["name"].startswith(prefix):
-                raise refusal(errno.ENOTDIR)
-            names[info["name"][len(prefix) :]] = info["type"] == "directory"
+        names: dict[str, Any] = dict.fromkeys(self.uncommitted_in(path))
+        stored = sorted(self.fs.scandir(path), key=lambda entry: entry.name)
+        names.update({entry.name: entry for entry in stored})
+        if self.ahead:
+            self.ahead.listed(path, stored)
         self.times.listed(folder, names)
         return names
 
@@ -250,7 +256,7 @@ class Tree:
     def _add_handle(self, file: OpenFile, access: Access) -> None:
         file.handles += 1
         file.viewers += access.views
-        self.files[file.node] = file
+        self.files[file.node], file.node.was_opened = file, True
         if access.reads:
             self.saves.note(file.node.path, file.version, is_read=True)
 

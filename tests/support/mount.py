@@ -6,8 +6,6 @@ import signal
 import subprocess
 import time
 from contextlib import contextmanager, suppress
-from ctypes.util import find_library
-from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -18,8 +16,8 @@ MIB = 1 << 20
 
 
 def require_fuse():
-    has_fuse = shutil.which("fusermount3") and find_library("fuse3") and find_spec("mfusepy")
-    require(has_fuse and os.access("/dev/fuse", os.R_OK | os.W_OK), "needs FUSE 3 and mfusepy")
+    has_device = os.access("/dev/fuse", os.R_OK | os.W_OK)
+    require(has_device and shutil.which("fusermount3"), "needs FUSE 3")
 
 
 def eventually(condition, seconds=30):

@@ -8,7 +8,6 @@ import re
 import signal
 import stat
 import subprocess
-import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -120,18 +119,13 @@ def test_bad_mount_points_and_vaults(org, point, tmp_path):
     assert not point.exists()
 
 
-def test_missing_parts_are_named(org, point, tmp_path):
-    assert "apt install fuse3" in org.run("bob", "mount", point, env={"PATH": ""}, code=1).err
-    without_extra = "import sys; sys.modules['mfusepy'] = None; import hackey_vault.__main__"
-    for arguments, code, words in [([point], 1, '".[mount]"'), (["--help"], 0, "Examples:")]:
-        result = subprocess.run(
-            [sys.executable, "-c", without_extra, "mount", *arguments],
-            env={**os.environ, **org.env("bob")},
-            capture_output=True,
-            text=True,
-        )
-        assert result.returncode == code and words in result.stdout + result.stderr
-        assert not code or "`hackey serve`" in result.stderr
+def test_a_missing_or_refusing_fusermount_is_named(org, point, tmp_path):
+    missing = org.run("bob", "mount", point, env={"PATH": ""}, code=1).err
+    (tmp_path / "fusermount3").write_text("#!/bin/sh\necho not today >&2; exit 1\n")
+    (tmp_path / "fusermount3").chmod(0o755)
+    refusing = org.run("bob", "mount", point, env={"PATH": str(tmp_path)}, code=1).err
+    assert "apt install fuse3" in missing and "not today" in refusing
+    assert "`hackey serve`" in missing and "`hackey serve`" in refusing
 
 
 @pytest.mark.parametrize("command", ["mount", "unmount"])
