@@ -86,6 +86,8 @@ class Methods(RequestServer):  # type: ignore[misc]
             raise DAVError(HTTPStatus.METHOD_NOT_ALLOWED, f"{self._path[1:]}: Is a folder")
         if not old:
             self._provider.require_room_for(self._path, environ)
+        elif not environ.keys() & {"HTTP_CONTENT_LENGTH", "HTTP_TRANSFER_ENCODING"}:
+            raise DAVError(HTTPStatus.LENGTH_REQUIRED)  # or it would empty the file
         conditions.check(old)
         options: dict[str, Any] = {"mtime_ns": _time_asked(environ)}
         if old:

@@ -58,19 +58,41 @@ function show() {
   $("#empty").textContent = wanted ? "No name in this folder matches." : empty;
 }
 
-function showTimes() {
+/** Take in the rows as the server sent them, which is by name. */
+function adopt() {
   const local = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "short" });
-  for (const time of document.querySelectorAll("time")) {
-    time.textContent = local.format(new Date(time.dateTime));
-  }
+  [...$("tbody").rows].forEach((row, index) => {
+    row.dataset.rank = index;
+    if (+row.dataset.time) row.cells[2].textContent = local.format(row.dataset.time * 1000);
+  });
+  sort();
+  show();
 }
+
+function sort() {
+  const column = $("th[aria-sort]"), key = ["rank", "size", "time"][column.cellIndex];
+  const sign = column.getAttribute("aria-sort") === "ascending" ? 1 : -1;
+  const isFile = (row) => row.classList.contains("file");
+  const rows = [...$("tbody").rows];
+  rows.sort((a, b) => isFile(a) - isFile(b) || sign * (a.dataset[key] - b.dataset[key]));
+  $("tbody").replaceChildren();
+  for (const row of rows) $("tbody").append(row);
+}
+
+$("thead").onclick = ({ target }) => {
+  if (!target.matches("button")) return;
+  const old = $("th[aria-sort]"), column = target.parentNode;
+  const rises = column === old ? old.getAttribute("aria-sort") !== "ascending" : !column.cellIndex;
+  old.removeAttribute("aria-sort");
+  column.setAttribute("aria-sort", rises ? "ascending" : "descending");
+  sort();
+};
 
 async function refresh() {
   const { text, reason } = await send("GET", here);
   if (reason) return tell(reason);
   $("tbody").replaceWith($("tbody", new DOMParser().parseFromString(text, "text/html")));
-  showTimes();
-  show();
+  adopt();
 }
 
 // Questions
@@ -116,7 +138,7 @@ $("#new-folder").onclick = async () => {
 };
 
 $("table").onclick = async ({ target }) => {
-  if (!target.matches("button")) return;
+  if (!target.matches("td button")) return;
   const row = target.closest("tr"), { href, textContent: old } = $("a", row);
   if (target.matches(".rename")) {
     const name = await ask({ title: `Rename “${old}”`, yes: "Rename", name: old });
@@ -182,7 +204,7 @@ async function put(item, replace) {
     answer = await send("PUT", url, { headers, body: file, onProgress, signal });
   }
   onProgress(answer.status === 412 ? 0 : file.size);
-  if (answer.status === 412) say("Skipped: already here");
+  if (answer.status === 412) say("Already here");
   else if (!answer.status && signal.aborted) say("Cancelled");
   else if (!answer.status) say("It could not be read, or the vault is no longer served.", "failed");
   else if (answer.reason) say(answer.reason, "failed");
@@ -213,6 +235,7 @@ async function uploadBatch(items) {
   }
   const taken = await putAll(items.filter(({ file }) => file), false);
   if (!taken.length || run.stop.signal.aborted) return;
+  await refresh();
   const isOne = taken.length === 1;
   const answer = await ask({
     title: isOne ? `Replace “${taken[0].names.join("/")}”?` : `Replace ${taken.length} files?`,
@@ -223,7 +246,8 @@ async function uploadBatch(items) {
     no: "Skip",
     isDanger: true,
   });
-  if (answer !== null) await putAll(taken, true);
+  if (answer === null) for (const { say } of taken) say("Skipped");
+  else await putAll(taken, true);
 }
 
 function upload(items) {
@@ -311,5 +335,4 @@ $("#litter").onclick = () => {
   showsLitter = !showsLitter;
   show();
 };
-showTimes();
-show();
+adopt();

@@ -4,14 +4,13 @@ import base64
 import hashlib
 import html
 import re
-from collections.abc import Iterable, Iterator
-from datetime import UTC, datetime, timedelta
+from collections.abc import Iterable
 from http import HTTPStatus
 from importlib.resources import files
 from itertools import chain
 from string import Template
 
-from hackey_vault import IntegrityError
+from hackey_vault import AccessDenied, IntegrityError
 
 from .resources import Resource
 from .statuses import StartResponse, send_text, status_of
@@ -61,8 +60,13 @@ def problem(
     title = _TITLES.get(status, "That did not work")
     if isinstance(error, IntegrityError) and status == HTTPStatus.INTERNAL_SERVER_ERROR:
         title = "This was damaged or altered"
-    trail = _trail(urls, parent_of(path), is_here=False) if path else ""
-    content = _PROBLEM.substitute(title=title, reason=_text(reason), trail=trail)
+    back = ""
+    if path:
+        is_in_sight = status != HTTPStatus.NOT_FOUND and not isinstance(error, AccessDenied)
+        above = parent_of(path) if is_in_sight else "/"
+        name = _text(above.rpartition("/")[2]) or "the vault"
+        back = f'<a class="primary" href="{urls.href(above)}">Back to <bdi>{name}</bdi></a>'
+    content = _PROBLEM.substitute(title=title, reason=_text(reason), back=back)
     return _send(start_response, status, title, [content])
 
 
@@ -83,28 +87,23 @@ def _order(member: Resource) -> tuple[bool, str]:
     return not member.is_collection, name
 
 
-def _trail(urls: Urls, path: str, is_here: bool = True) -> str:
-    def steps() -> Iterator[str]:
-        names = path.rstrip("/").split("/")
-        for depth, name in enumerate(names, 1):
-            label = f"<bdi>{_text(name) or 'Vault'}</bdi>"
-            if is_here and depth == len(names):
-                yield f"<h1>{label}</h1>"
-            else:
-                yield f'<a href="{urls.href("/".join(names[:depth]) + "/")}">{label}</a>'
-
-    return "".join(steps())
+def _trail(urls: Urls, path: str) -> str:
+    names = path.rstrip("/").split("/")
+    *above, here = (f"<bdi>{_text(name) or 'Vault'}</bdi>" for name in names)
+    links = (
+        f'<a href="{urls.href("/".join(names[:depth]))}/">{label}</a>'
+        for depth, label in enumerate(above, 1)
+    )
+    return f"{''.join(links)}<h1>{here}</h1>"
 
 
 def _row(member: Resource) -> str:
     kind = "folder" if member.is_collection else "file"
     litter = " litter" if _LITTER.fullmatch(member.name) else ""
-    when = datetime.fromtimestamp(0, UTC) + timedelta(seconds=member.mtime)
-    time = f'<time datetime="{when.isoformat()}">{when:%Y-%m-%d}</time>' if member.mtime else ""
     return (
-        f'<tr class="{kind}{litter}">'
+        f'<tr class="{kind}{litter}" data-size="{member.size}" data-time="{member.mtime}">'
         f'<td><a href="{member.get_href()}"><bdi>{_text(member.name)}</bdi></a></td>'
-        f"<td>{'' if member.is_collection else _size(member.size)}</td><td>{time}</td>"
+        f"<td>{'' if member.is_collection else _size(member.size)}</td><td></td>"
         '<td><button class="rename">Rename</button><button class="delete">Delete</button></td></tr>'
     )
 

@@ -11,11 +11,12 @@ import threading
 import time
 from collections.abc import Callable, Generator
 from contextlib import closing, suppress
+from email.errors import MissingHeaderBodySeparatorDefect
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
-from io import BufferedIOBase
+from io import BufferedReader, RawIOBase
 from socketserver import ThreadingTCPServer
-from typing import Any
+from typing import Any, cast
 
 from hackey_vault import VaultError
 
@@ -30,11 +31,20 @@ _CHUNK_START = re.compile(rb"([0-9a-fA-F]{1,16})[ \t]*(;[^\r\n]*)?\r\n")
 Application = Callable[[Environ, StartResponse], Generator[bytes, None, None]]
 
 
+class _Stream(BufferedReader):
+    def readline(self, size: int | None = -1) -> bytes:
+        """The HTTP parser would take the end of the connection for the end of the headers."""
+        line = super().readline(size)
+        if not line.endswith(b"\n") and len(line) != size:
+            raise ConnectionAbortedError
+        return line
+
+
 class Body:
     """A request's content. It ends only where the client said that it would."""
 
     def __init__(
-        self, stream: BufferedIOBase, size: int | None, invite: Callable[[], object] | None
+        self, stream: _Stream, size: int | None, invite: Callable[[], object] | None
     ) -> None:
         """Without a `size` it comes in chunks. `invite` tells a client that waits to send it."""
         self._stream = stream
@@ -56,7 +66,7 @@ class Body:
                 else:
                     self._start_chunk()
         except OSError:
-            raise BrokenRequest("the connection was lost") from None
+            raise BrokenRequest("its content was cut short") from None
         return filled
 
     def _read_piece(self, buffer: memoryview) -> int:
@@ -72,21 +82,25 @@ class Body:
     def _start_chunk(self) -> None:
         start = _CHUNK_START.fullmatch(self._stream.readline(_LONGEST_LINE))
         if not start:
-            raise BrokenRequest("its content was cut short, or a chunk has no size")
+            raise BrokenRequest("a chunk has no size")
         self._left = int(start[1], 16)
         if not self._left:
-            while (trailer := self._stream.readline(_LONGEST_LINE)) != b"\r\n":
-                if not trailer.endswith(b"\r\n"):
-                    raise BrokenRequest("its content was cut short")
+            while self._stream.readline(_LONGEST_LINE) != b"\r\n":  # trailers
+                pass
             self.is_read = True
 
 
 class _Connection(BaseHTTPRequestHandler):
     server: "Server"
+    rfile: _Stream
     protocol_version = "HTTP/1.1"
     timeout = _SILENCE
     disable_nagle_algorithm = True
-    rbufsize = 1 << 14
+    rbufsize = 0
+
+    def setup(self) -> None:
+        super().setup()
+        self.rfile = _Stream(cast(RawIOBase, self.rfile))
 
     def __getattr__(self, name: str) -> Callable[[], None]:
         if name.startswith("do_"):
@@ -107,6 +121,9 @@ class _Connection(BaseHTTPRequestHandler):
         self._send_head(f"{code} {HTTPStatus(code).phrase}", headers)
 
     def _body(self) -> Body | None:
+        """None if it is not certain where the content ends."""
+        if any(isinstance(each, MissingHeaderBodySeparatorDefect) for each in self.headers.defects):
+            return None  # the parser has dropped a bad header, and all that followed it
         sizes = self.headers.get_all("Content-Length", [])
         codings = [each.strip().lower() for each in self.headers.get_all("Transfer-Encoding", [])]
         if codings == ["chunked"] and not sizes:
@@ -126,7 +143,7 @@ class _Connection(BaseHTTPRequestHandler):
         for name, value in self.headers.items():
             if "_" not in name:
                 key = f"HTTP_{name.upper().replace('-', '_')}"
-                environ[key] = f"{environ[key]}, {value}" if key in environ else value.strip()
+                environ[key] = f"{environ[key]}, {value}" if key in environ else value.strip(" \t")
         return environ
 
     def _answer(self) -> None:

@@ -75,6 +75,9 @@ def test_a_name_means_itself_and_nothing_else(dav, fs):
         assert dav("GET", f"audit/{name}").text == ascii(name)
     assert set(dav.listing("audit")) == {"audit/", *(f"audit/{name}" for name in names)}
     assert fs.ls("eng") == ["eng/1x.txt"]
+    unquoted = f"{dav.href('eng')}/voil\u00e0".encode()
+    assert dav.status("MOVE", "eng/1x.txt", destination=unquoted) == 201
+    assert dav.status("PUT", "eng/voil\u00e0", b"x", content_type="multipart/related") == 204
 
 
 def test_what_explorer_sends_to_copy_a_file_in(dav, fs):

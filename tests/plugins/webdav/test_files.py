@@ -141,6 +141,7 @@ def test_an_upload_that_breaks_off_changes_nothing(org, dav, etag, path):
         ("Content-Length: 1\r\nContent-Length: 3", b"abc"),
         (f"Content-Length: 5\r\n{chunked}", b"0\r\n\r\n"),
         ("Transfer-Encoding: gzip", b"abc"),
+        ("Content-Length: 0\r\nIf-Match : x", b""),
         ("Content-Length: 3\r\nContent-Range: bytes 0-2/10", b"abc"),
         ("Content-Length: 3\r\nX-OC-Mtime: soon", b"abc"),
     ):
@@ -149,6 +150,18 @@ def test_an_upload_that_breaks_off_changes_nothing(org, dav, etag, path):
             wire.shutdown(socket.SHUT_WR)
             assert answer_on(wire) == 400, (header, sent[:20])
         assert snapshot(org.vault) == before
+
+
+def test_a_request_whose_head_breaks_off_changes_nothing(dav, fs, etag):
+    for method in ("PUT", "DELETE"):
+        with socket.create_connection(("127.0.0.1", dav.port)) as wire:
+            head = f"{method} {dav.href('eng/a')} HTTP/1.1\r\nHost: {dav.host}\r\n"
+            wire.sendall(f"{head}Content-Length: 0\r\n".encode())
+            wire.shutdown(socket.SHUT_WR)
+            assert wire.recv(100) == b""
+    with dav.begin("PUT", "eng/a") as wire:
+        assert answer_on(wire) == 411
+    assert fs.cat_file("eng/a") == b"0123456789"
 
 
 def test_a_refused_upload_hears_why(dav, fs, etag, monkeypatch):
