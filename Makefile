@@ -3,6 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # pip can take many minutes to find a boto3 that suits both moto and s3fs.
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
+# The mount is for Linux alone.
+MYPY_FOR := $(BIN)/mypy --exclude hackey_mount --platform=
 # uv compiles nothing ahead, so without this every process would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -18,6 +20,8 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(MYPY_FOR)win32 --cache-dir .mypy_cache/win32
+	$(MYPY_FOR)darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/lint-imports --no-cache --no-logo
 
 benchmark: $(VENV)/benchmark.installed

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
+from .. import system
 from ..errors import IntegrityError
 
 ReadAt = Callable[[int, int], bytes]
@@ -44,12 +45,14 @@ class _SealedBlocks:
         padded = block if len(block) == BLOCK else block.ljust(BLOCK, b"\0")
         rest = memoryview(nonce + self._cipher.encrypt(nonce, padded, index.to_bytes(8)))
         while rest:
-            rest = rest[os.pwrite(self._file.fileno(), rest, (index + 1) * _SLOT - len(rest)) :]
+            rest = rest[
+                system.write_at(self._file.fileno(), rest, (index + 1) * _SLOT - len(rest)) :
+            ]
         group, bit = divmod(index, _BLOCKS_IN_MASK)
         self._masks[group] = self._masks.get(group, 0) | 1 << bit
 
     def get(self, index: int) -> bytes:
-        slot = memoryview(os.pread(self._file.fileno(), _SLOT, index * _SLOT))
+        slot = memoryview(system.read_at(self._file.fileno(), _SLOT, index * _SLOT))
         try:
             return self._cipher.decrypt(slot[:_NONCE], slot[_NONCE:], index.to_bytes(8))
         except (InvalidTag, ValueError):

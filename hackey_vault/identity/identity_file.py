@@ -6,7 +6,7 @@ import struct
 import sys
 import unicodedata
 
-from .. import limits
+from .. import limits, system
 from ..errors import AccessDenied, IdentityError, IntegrityError, UsageError
 from ..kdf import unwrap, wrap
 from .keys import LOCKED_PREFIX, Identity, from_text, refuse_secret, to_text
@@ -23,7 +23,7 @@ def write(path: str, identity: Identity, passphrase: str | None = None) -> None:
         f"# Hackey Vault identity. Keep it secret.\n# public key: {identity.public_key}\n{line}\n"
     )
     try:
-        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | system.BINARY, 0o600)
     except FileExistsError:
         raise IdentityError(
             f"{path} exists, and an identity is never overwritten; choose another file"
@@ -32,7 +32,7 @@ def write(path: str, identity: Identity, passphrase: str | None = None) -> None:
         with open(descriptor, "w", encoding="ascii") as file:
             file.write(text)
             file.flush()
-            os.fsync(descriptor)
+            system.flush(descriptor)
     except BaseException:
         os.unlink(path)
         raise

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from pathlib import PurePath
 
@@ -87,7 +88,7 @@ def _check_route(path: str, store: str, unattended: bool) -> None:
                 f"{path} is inside the store, where anyone who can write to the storage could "
                 "give themselves access; move it out"
             )
-        if unattended and _open_to_all(parent, folders[parent]):
+        if sys.platform != "win32" and unattended and _open_to_all(parent, folders[parent]):
             # In a sticky folder such as /tmp, only its owner can replace an entry.
             is_sticky = folders[parent].st_mode & stat.S_ISVTX
             if not (is_sticky and status.st_uid in (0, os.geteuid())):
@@ -98,6 +99,6 @@ def _check_route(path: str, store: str, unattended: bool) -> None:
 
 
 def _open_to_all(path: str, status: os.stat_result) -> bool:
-    if os.name != "posix" or not status.st_mode & stat.S_IWOTH:
-        return False
-    return not os.statvfs(path).f_flag & os.ST_RDONLY
+    if sys.platform != "win32" and status.st_mode & stat.S_IWOTH:
+        return not os.statvfs(path).f_flag & os.ST_RDONLY
+    return False

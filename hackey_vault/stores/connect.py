@@ -20,7 +20,7 @@ def connect(url: str, options: Mapping[str, Any], *, create: bool = False) -> Ba
     """Open the store at `url`, an absolute path or a URL. `create` makes its root if missing."""
     if cache := _CACHE.fullmatch(url):
         return _cached(cache[1], cache[3], bool(cache[2]), options, create)
-    if "://" not in url and os.name == "posix":
+    if "://" not in url:
         from .local import LocalBackend
 
         if create:

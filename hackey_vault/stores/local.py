@@ -1,15 +1,14 @@
-"""A vault on a POSIX disk or share.
+"""A vault on a disk or share.
 
 Writes go to `tmp/` and are renamed into place. Every change to a name or a header happens under
-one `flock` for the vault, held only for that step, which is what makes conditional writes and
+one lock for the vault, held only for that step, which is what makes conditional writes and
 renames in place safe between processes.
 """
 
 import errno
-import fcntl
 import os
 import re
-import stat
+import sys
 import threading
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -17,8 +16,8 @@ from contextlib import suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
-from ..errors import FileChanged, IntegrityError
-from . import times
+from .. import system
+from . import local_changes, times
 from .backend import (
     PLAINLY,
     TEMPORARY_DIR,
@@ -33,12 +32,17 @@ from .backend import (
     temporary_key,
     write_all,
 )
-from .local_permissions import GUARDED, TopFolder
+from .local_source import LocalSource, open_source
 from .permissions import NotPermitted
+
+if sys.platform == "win32":
+    from .local_inherited import TopFolder
+else:
+    from .local_permissions import TopFolder
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-_UNSUPPORTED = {errno.EPERM, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+_DELETED_AT_ONCE = 128
 _CLOCK_LAG = 10**8  # of the time that the kernel gives a write
 _MOST_REMEMBERED = 1 << 14
 _last_times: dict[str, int] = {}
@@ -56,6 +60,9 @@ def _explained(method: Method) -> Method:
             raise
         except PermissionError as error:
             raise getattr(self, "_backend", self).refusal(error) from None
+        except FileNotFoundError as error:
+            system.require_folders_above(error)
+            raise
 
     return cast(Method, explaining)
 
@@ -70,7 +77,11 @@ def _time_at(path: str) -> int | None:
 
 
 def _remember_time(path: str) -> None:
-    if (last := _time_at(path)) and last + times.STEP > time.time_ns():
+    try:
+        last = os.lstat(path).st_mtime_ns
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    if last + times.STEP > time.time_ns() and last > _last_times.get(path, 0):
         if len(_last_times) >= _MOST_REMEMBERED:
             _last_times.clear()
         _last_times[path] = last
@@ -81,19 +92,8 @@ def _advance_time(file: str | int, previous: int | None, wanted: int | None = No
     try:
         os.utime(file, ns=(moment, moment))
     except OSError as error:  # only the owner may set a time, and not on every share
-        if error.errno not in (*_UNSUPPORTED, errno.EACCES):
+        if error.errno not in (*system.UNSUPPORTED, errno.EACCES):
             raise
-
-
-def _flush(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno != errno.EINVAL:  # some shares cannot flush a directory
-            raise
-    finally:
-        os.close(descriptor)
 
 
 class VaultLock:
@@ -119,13 +119,13 @@ class VaultLock:
     @_explained
     def _acquire(self) -> int:
         try:
-            descriptor = os.open(self._path, os.O_RDWR | GUARDED)
+            descriptor = system.open_file(self._path, os.O_RDWR)
         except FileNotFoundError:
-            descriptor = self._backend.new_file(self._path, os.O_RDWR | GUARDED)
+            descriptor = self._backend.new_file(self._path, os.O_RDWR | system.GUARDED)
         except PermissionError:
-            descriptor = os.open(self._path, os.O_RDONLY | GUARDED)  # another user made it
+            descriptor = system.open_file(self._path, os.O_RDONLY)  # another user made it
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            system.lock(descriptor)
         except BaseException:
             os.close(descriptor)
             raise
@@ -135,51 +135,10 @@ class VaultLock:
         try:
             self._depth -= 1
             if not self._depth:
-                # Closing is not enough: a child forked meanwhile shares the descriptor.
-                fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+                system.unlock(self._descriptor)
                 os.close(self._descriptor)
         finally:
             self._threads.release()
-
-
-class LocalSource(Source):
-    _descriptor = -1
-
-    def __init__(self, path: str, prefetch: int) -> None:
-        try:
-            self._descriptor = os.open(path, os.O_RDONLY | GUARDED)
-        except OSError as error:
-            if error.errno in (errno.ELOOP, errno.ENXIO):
-                raise IntegrityError("a symlink or a socket is stored in its place") from None
-            raise
-        try:
-            status = os.fstat(self._descriptor)
-            if stat.S_ISDIR(status.st_mode):
-                raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
-            self.size, self.mtime_ns = status.st_size, status.st_mtime_ns
-            wanted = min(prefetch, self.size)
-            self.head = os.pread(self._descriptor, wanted, 0) if wanted else b""
-        except BaseException:
-            self.close()
-            raise
-
-    def read(self, start: int, end: int) -> bytes:
-        data = os.pread(self._descriptor, end - start, start)
-        if len(data) != end - start:
-            raise FileChanged
-        return data
-
-    def read_into(self, start: int, buffer: memoryview) -> memoryview:
-        if os.preadv(self._descriptor, [buffer], start) != len(buffer):
-            raise FileChanged
-        return buffer
-
-    def close(self) -> None:
-        descriptor, self._descriptor = self._descriptor, -1
-        if descriptor >= 0:
-            os.close(descriptor)
-
-    __del__ = close
 
 
 class LocalSink(Sink):
@@ -212,7 +171,7 @@ class LocalSink(Sink):
     def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
         if terms.durable or terms.unchanged or not self._place(terms):
-            _flush(self._temporary)  # can be slow, so never under the lock
+            system.flush_path(self._temporary)  # can be slow, so never under the lock
             self._flushed = True
             self._place(terms)
         self._temporary = ""
@@ -230,25 +189,8 @@ class LocalSink(Sink):
             if not (is_new or self._flushed or terms.exclusive):
                 return False
             _advance_time(self._temporary, previous, terms.mtime_ns)
-            if terms.exclusive:
-                self._link(target)
-            else:
-                os.replace(self._temporary, target)
+            (system.rename_new if terms.exclusive else system.replace)(self._temporary, target)
         return True
-
-    def _link(self, target: str) -> None:
-        try:
-            os.link(self._temporary, target)
-        except OSError as error:
-            if error.errno not in _UNSUPPORTED:
-                raise
-            # No hard links here, as on FAT: the lock alone keeps other writers out.
-            if os.path.lexists(target):
-                raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
-            os.rename(self._temporary, target)
-        else:
-            with suppress(OSError):
-                os.unlink(self._temporary)
 
     def read_back(self) -> Source:
         return LocalSource(self._temporary, VERSION_SIZE)
@@ -258,25 +200,28 @@ class LocalSink(Sink):
             with suppress(OSError):
                 self.close()
             with suppress(OSError):
-                os.unlink(self._temporary)
+                system.remove(self._temporary)
 
 
 class LocalBackend(Backend):
     def __init__(self, root: str) -> None:
         self.location = root
+        self._root = system.long_path(root)
         self.lock = VaultLock(self)
         self._top: TopFolder | None = None
+        self._last: dict[tuple[str, re.Pattern[str]], tuple[local_changes.Stamp, str]] = {}
         self.traits = Traits(
-            atomic_create=True, conditional_write=True, rename=True, patch=True, read_back=True,
+            atomic_create=True, conditional_write=True, rename=True, patch=True,
+            read_back=not system.OPEN_FILES_ARE_IN_THE_WAY,
             can_set_mtime=True, advances_mtime=True, remote=False,
-            max_key_size=os.pathconf("/", "PC_PATH_MAX") - len(os.fsencode(root)) - 2,
+            max_key_size=system.longest_path() - len(os.fsencode(root)) - 2,
         )  # fmt: skip
 
     def path(self, key: str) -> str:
-        return f"{self.location}/{key}"
+        return system.long_path(f"{self.location}/{key}")
 
     def _top_folder(self) -> TopFolder:
-        status, top = os.stat(self.location), self._top
+        status, top = os.stat(self._root), self._top
         if top is None or not top.is_as(status):
             top = self._top = TopFolder(self.location, status)
         return top
@@ -289,7 +234,7 @@ class LocalBackend(Backend):
 
     def new_file(self, path: str, flags: int) -> int:
         top = self._top_folder()
-        descriptor = os.open(path, flags | os.O_CREAT, top.file_mode)
+        descriptor = os.open(path, flags | os.O_CREAT | system.BINARY, top.file_mode)
         top.bestow(descriptor)
         return descriptor
 
@@ -319,12 +264,19 @@ class LocalBackend(Backend):
 
     @_explained
     def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
-        while name := max(filter(pattern.fullmatch, os.listdir(self.path(key))), default=""):
-            try:
-                return self.stat(f"{key}/{name}")
+        """It is asked before every operation, so it lists only a directory that has changed."""
+        path = self.path(key)
+        while True:
+            stamp = local_changes.stamp(path)
+            seen, name = self._last.get((key, pattern), (None, ""))
+            if stamp is None or stamp != seen:
+                name = max(filter(pattern.fullmatch, os.listdir(path)), default="")
+                if stamp:
+                    self._last[key, pattern] = stamp, name
+            try:  # a file can be overwritten without a change to its directory
+                return _item(name, os.lstat(self.path(f"{key}/{name}"))) if name else None
             except FileNotFoundError:
-                continue
-        return None
+                self._last.pop((key, pattern), None)
 
     @_explained
     def stat(self, key: str) -> Item:
@@ -332,7 +284,7 @@ class LocalBackend(Backend):
 
     @_explained
     def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
-        return LocalSource(self.path(key), prefetch)
+        return open_source(self.path(key), prefetch)
 
     def create(self, key: str) -> Sink:
         return LocalSink(self, key)
@@ -342,26 +294,26 @@ class LocalBackend(Backend):
         with self.lock:
             if unchanged:
                 self.require_unchanged(key, unchanged)
-            _remember_time(self.path(key))
-            os.unlink(self.path(key))
+            _remember_time(path := self.path(key))
+            system.remove(path)
+
+    def delete_many(self, keys: Sequence[str]) -> None:
+        for start in range(0, len(keys), _DELETED_AT_ONCE):
+            with self.lock:
+                super().delete_many(keys[start : start + _DELETED_AT_ONCE])
 
     @_explained
     def make_dir(self, key: str) -> None:
         with self.lock:  # or a colleague's commit could find it before it is open to them
             os.mkdir(self.path(key))
-            descriptor = os.open(self.path(key), os.O_RDONLY | os.O_DIRECTORY | GUARDED)
-            try:
-                self._top_folder().bestow(descriptor)
-            finally:
-                os.close(descriptor)
+            self._top_folder().bestow_on_directory(self.path(key))
 
     @_explained
     def remove_dir(self, key: str) -> None:
         os.rmdir(self.path(key))
 
     def disk_usage(self) -> tuple[int, int]:
-        disk = os.statvfs(self.location)
-        return disk.f_blocks * disk.f_frsize, disk.f_bavail * disk.f_frsize
+        return system.disk_usage(self._root)
 
     @_explained
     def can_patch(self, key: str, new_key: str | None = None) -> bool:
@@ -369,7 +321,7 @@ class LocalBackend(Backend):
         status = os.lstat(self.path(key))
         if status.st_nlink != 1 or not os.access(self.path(key), os.W_OK):
             return False
-        if os.geteuid() in (0, status.st_uid):
+        if TopFolder.may_date(status):
             return True
         # Anyone else's patch is dated by the kernel, which must be far enough on.
         last = max(status.st_mtime_ns, _time_at(self.path(new_key or key)) or 0)
@@ -377,32 +329,31 @@ class LocalBackend(Backend):
 
     @_explained
     def patch(self, key: str, offset: int, data: bytes, *, flush: bool = False) -> None:
-        descriptor = os.open(self.path(key), os.O_WRONLY | GUARDED)
+        previous = _time_at(path := self.path(key))
+        descriptor = system.open_file(path, os.O_WRONLY)
         try:
-            previous = _time_at(self.path(key))
             os.lseek(descriptor, offset, os.SEEK_SET)
             write_all(descriptor, data)
-            _advance_time(descriptor, previous)
-            _remember_time(self.path(key))  # it may be about to be renamed
-            if flush:
-                os.fsync(descriptor)
-        finally:
+        except BaseException:
             os.close(descriptor)
+            raise
+        system.close_dated(descriptor, path, lambda file: _advance_time(file, previous), flush)
+        _remember_time(path)  # it may be about to be renamed
 
     @_explained
     def rename(self, key: str, new_key: str) -> None:
         _remember_time(self.path(new_key))
-        os.replace(self.path(key), self.path(new_key))
+        system.replace(self.path(key), self.path(new_key))
         self.flush(new_key.rpartition("/")[0])
 
     @_explained
     def flush(self, key: str) -> None:
-        _flush(self.path(key))
+        system.flush_path(self.path(key))
         while key:  # any directory on the way may be new
             key = key.rpartition("/")[0]
-            _flush(self.path(key))
+            system.flush_path(self.path(key))
 
 
 def _item(name: str, status: os.stat_result) -> Item:
-    is_dir = stat.S_ISDIR(status.st_mode)
+    is_dir = system.is_directory(status)
     return Item(name, is_dir, 0 if is_dir else status.st_size, status.st_mtime_ns)

@@ -1,14 +1,16 @@
 """Giving what lies in a local store the owner, group, mode and ACL of the store's top folder."""
 
 import errno
-import grp
 import os
-import pwd
 import stat
 import struct
+import sys
 from contextlib import suppress
 
+from ..system import GUARDED
 from .permissions import NotPermitted, Permissions, refusal
+
+assert sys.platform != "win32"
 
 _ACCESS, _DEFAULT = "system.posix_acl_access", "system.posix_acl_default"
 _ACL_VERSION = struct.pack("<I", 2)
@@ -16,18 +18,16 @@ _ENTRY = struct.Struct("<HHI")
 _NO_ID = 0xFFFFFFFF
 _OWNER, _GROUP, _MASK, _OTHERS = ((tag, _NO_ID) for tag in (0x01, 0x04, 0x10, 0x20))
 _NAMED_USER, _NAMED_GROUP = 0x02, 0x08
-# The store is not trusted: a planted symlink is not followed, and a planted FIFO does not block.
-GUARDED = os.O_NOFOLLOW | os.O_NONBLOCK
 
 Acl = dict[tuple[int, int], int]
 
 
 def _acl(path: str, name: str) -> Acl:
-    try:
-        entries = _ENTRY.iter_unpack(os.getxattr(path, name)[len(_ACL_VERSION) :])
-    except (OSError, AttributeError):  # it has none, or this is not Linux
-        return {}
-    return {(tag, number): bits for tag, bits, number in entries}
+    if sys.platform == "linux":
+        with suppress(OSError):  # it has none
+            entries = _ENTRY.iter_unpack(os.getxattr(path, name)[len(_ACL_VERSION) :])
+            return {(tag, number): bits for tag, bits, number in entries}
+    return {}
 
 
 def _permissions(status: os.stat_result) -> Permissions:
@@ -54,6 +54,7 @@ class TopFolder:
         # Beside an ACL, the mode's group bits are only a mask.
         self._is_for_group = not self._acl or bool(self._acl[_GROUP] & ~self._acl[_OTHERS])
         self.file_mode = self._permissions.mode_below(is_dir=False)
+        self._as_it_should_be = stat.S_IFREG | self.file_mode, status.st_uid, status.st_gid
 
     def is_as(self, status: os.stat_result) -> bool:
         return self._stamp == (status.st_ctime_ns, status.st_mode, status.st_uid, status.st_gid)
@@ -61,6 +62,8 @@ class TopFolder:
     def bestow(self, descriptor: int, *, strictly: bool = False) -> None:
         """Unless `strictly`, do what can be done: not every disk has owners and modes."""
         top, found = self._permissions, os.fstat(descriptor)
+        if not self._acl and (found.st_mode, found.st_uid, found.st_gid) == self._as_it_should_be:
+            return
         is_dir = stat.S_ISDIR(found.st_mode)
         uid = top.uid if found.st_uid == 0 == os.geteuid() else found.st_uid
         mode = top.mode_below(is_dir)
@@ -72,7 +75,7 @@ class TopFolder:
             if self._is_for_group and (mode >> 3 & ~mode & 7 or uid != found.st_uid):
                 errors.append(error)
         try:
-            if self._acl:
+            if sys.platform == "linux" and self._acl:
                 os.setxattr(descriptor, _ACCESS, self._packed_acl(7 if is_dir else 6))
             if self._acl or stat.S_IMODE(found.st_mode) != mode:
                 os.fchmod(descriptor, mode)
@@ -80,6 +83,18 @@ class TopFolder:
             errors.append(error)
         if errors and strictly:
             raise errors[0]
+
+    def bestow_on_directory(self, path: str) -> None:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | GUARDED)
+        try:
+            self.bestow(descriptor)
+        finally:
+            os.close(descriptor)
+
+    @staticmethod
+    def may_date(status: os.stat_result) -> bool:
+        """Whether the caller may set a file's time."""
+        return os.geteuid() in (0, status.st_uid)
 
     def _packed_acl(self, most: int) -> bytes:
         entries = sorted(self._acl.items())
@@ -165,6 +180,9 @@ def _obstacle(path: str) -> tuple[str, os.stat_result] | None:
 
 
 def _names(status: os.stat_result) -> tuple[str, str]:
+    import grp
+    import pwd
+
     owner, group = f"user {status.st_uid}", str(status.st_gid)
     with suppress(KeyError):
         owner = pwd.getpwuid(status.st_uid).pw_name

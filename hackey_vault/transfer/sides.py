@@ -11,6 +11,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
+from .. import system
 from ..errors import FileChanged, UsageError
 from ..folders import posix
 from ..folders.body import BLOCK_SIZE
@@ -20,6 +21,7 @@ from ..folders.moves import WHOLE_FILE_PREFETCH
 from ..format.header import Kind
 from ..format.names import Path, normal_name
 from ..stores.backend import Buffer
+from ..system import long_path
 from ..vault import listings, paths
 from ..vault.open import Vault
 from .exclude import Exclusions
@@ -27,7 +29,7 @@ from .plan import OnError
 from .trees import LocalTree, OwnStore
 
 _log = logging.getLogger("hackey_vault")
-_LOCAL_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "folder", stat.S_IFLNK: "symlink"}
+_LOCAL_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "folder"}
 
 
 class Found(NamedTuple):
@@ -85,14 +87,14 @@ class LocalSide(Side):
             self._key_file = os.stat(vault.settings.key_file or "")
 
     def describe(self) -> Found:
-        return _found(self.top, os.stat(self.top))
+        return _found(self.top, os.stat(long_path(self.top)))
 
     def scan(self, excluded: Exclusions, on_error: OnError) -> None:
         pending = [("", self.top.rstrip("/"))]
         while pending:
             prefix, folder = pending.pop()
             try:
-                entries = sorted(os.listdir(folder or "/"))
+                entries = sorted(os.listdir(long_path(folder + "/")))
             except OSError as error:
                 self.passed_over.add(prefix[:-1])
                 on_error(error)
@@ -101,7 +103,7 @@ class LocalSide(Side):
                 name, path = prefix + entry, f"{folder}/{entry}"
                 try:
                     name = name if name.isascii() else prefix + normal_name(entry)
-                    found = _found(path, os.lstat(path))
+                    found = _found(path, os.lstat(long_path(path)))
                     is_folder = found.kind == "folder"
                     if excluded(name, is_folder) or (is_folder and self._is_store(path)):
                         self.passed_over.add(name)
@@ -125,24 +127,24 @@ class LocalSide(Side):
     def is_key_file(self, found: Found) -> bool:
         key = self._key_file
         is_alike = key is not None and found.handle == key.st_ino
-        return bool(key and is_alike and os.path.samestat(key, os.lstat(found.path)))
+        return bool(key and is_alike and os.path.samestat(key, os.lstat(long_path(found.path))))
 
     def examine(self, found: Found) -> Found:
         return found
 
     def content(self, found: Found) -> Iterator[Buffer]:
         if found.kind == "symlink":
-            yield posix.symlink_content(os.readlink(found.path))
+            yield posix.symlink_content(os.readlink(long_path(found.path)))
             return
-        with open(found.path, "rb", buffering=0) as file:
+        with open(long_path(found.path), "rb", buffering=0) as file:
             while block := file.read(BLOCK_SIZE):
                 yield block
 
     def remove(self, found: Found) -> None:
         if found.kind == "folder":
-            os.rmdir(found.path)
-        elif _found(found.path, os.lstat(found.path)) == found:
-            os.unlink(found.path)
+            os.rmdir(long_path(found.path))
+        elif _found(found.path, os.lstat(long_path(found.path))) == found:
+            system.remove(found.path)
         else:  # perhaps by this very sync, on a disk that takes "A" and "a" for one name
             raise FileChanged(errno.ESTALE, "Changed during the sync, so it was kept", found.path)
 
@@ -164,6 +166,7 @@ class LocalSide(Side):
 
 def _found(path: str, status: os.stat_result) -> Found:
     kind = _LOCAL_KINDS.get(stat.S_IFMT(status.st_mode), "special")
+    kind = "symlink" if system.is_link(status) else kind
     return Found(path, kind, status.st_size, status.st_mtime_ns, status.st_ino)
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import stringify_path
 
+from .. import system
 from ..errors import UsageError
 from ..folders.listing import Role
 from ..vault import listings, paths
@@ -73,7 +74,8 @@ class OwnStore:
         self._top = None
         if os.path.isabs(location := vault.backend.location):
             with suppress(OSError):
-                self._top = os.stat(location)
+                top = os.stat(system.long_path(location))
+                self._top = top if top.st_ino else None  # some shares number no file
 
     def around(self, folder: str) -> str | None:
         """The store's top, if this folder is that or lies in it. The folder need not exist."""
@@ -85,8 +87,8 @@ class OwnStore:
 
     def _find(self, folder: str, top: os.stat_result) -> str | None:
         with suppress(OSError):
-            status = os.lstat(folder)
-            if stat.S_ISLNK(status.st_mode):
+            status = os.lstat(system.long_path(folder))
+            if system.is_link(status):
                 self._known[folder] = None  # it may be a loop
                 return self.around(os.path.realpath(folder))
             if os.path.samestat(status, top):
@@ -115,7 +117,7 @@ class LocalTree:
         return os.path.abspath(str(make_path_posix(text))).replace(os.sep, "/")
 
     def describe(self, path: str) -> Entry:
-        return _entry(path, os.stat(path))
+        return _entry(path, os.stat(system.long_path(path)))
 
     def below(self, path: str, maxdepth: int | None) -> Iterator[Entry]:
         pending = [(path.rstrip("/"), 1)]
@@ -124,13 +126,14 @@ class LocalTree:
             if self._store and self._store.around(folder):
                 continue
             try:
-                names = os.listdir(folder or "/")
+                names = os.listdir(system.long_path(folder + "/"))
             except OSError as error:
                 self._on_error(error)
                 continue
             for name in names:
                 try:
-                    entry = _entry(f"{folder}/{name}", os.lstat(f"{folder}/{name}"))
+                    inner = f"{folder}/{name}"
+                    entry = _entry(inner, os.lstat(system.long_path(inner)))
                 except OSError as error:
                     self._on_error(error)
                     continue
@@ -145,7 +148,7 @@ class LocalTree:
 
 def _entry(path: str, status: os.stat_result) -> Entry:
     is_file = stat.S_ISREG(status.st_mode)
-    return Entry(path, stat.S_ISDIR(status.st_mode), status.st_size if is_file else 0)
+    return Entry(path, system.is_directory(status), status.st_size if is_file else 0)
 
 
 def _entries(infos: dict[str, Info]) -> list[Entry]:

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 
 from fsspec.callbacks import Callback
 
+from .. import system
 from ..errors import UsageError
 from ..folders import posix
 from ..folders.body import BLOCK_SIZE
@@ -21,9 +22,6 @@ from .plan import Job, OnError
 from .saving import Saver
 from .trees import OwnStore
 
-_READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
-# Inside a folder, a symlink is not followed and a FIFO does not block.
-_READ_FOUND = _READ | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
 _log = logging.getLogger("hackey_vault")
 
 
@@ -44,13 +42,15 @@ class Upload:
 
     def one(self, job: Job, callback: Callback) -> None:
         if job.is_dir:
-            self._folder(job, os.stat(job.source))
+            self._folder(job, os.stat(system.long_path(job.source)))
             return None
         try:
-            descriptor = os.open(job.source, _READ if job.named else _READ_FOUND)
+            descriptor = system.open_file(job.source, os.O_RDONLY, follow=job.named)
+        except IsADirectoryError:
+            return self.one(job._replace(is_dir=True), callback)
         except OSError:
-            status = os.lstat(job.source)
-            if stat.S_ISLNK(status.st_mode) and not job.named:
+            status = os.lstat(system.long_path(job.source))
+            if system.is_link(status) and not job.named:
                 return self._symlink(job, status)
             if stat.S_ISSOCK(status.st_mode):
                 raise _special(job) from None
@@ -70,17 +70,17 @@ class Upload:
     def _folder(self, job: Job, status: os.stat_result) -> None:
         if paths.split(job.target):
             folder, path = paths.for_writing(self._saver.vault, job.target)
-            folder.make_folder(path, stat.S_IMODE(status.st_mode), exist_ok=True)
+            folder.make_folder(path, system.mode_of(status), exist_ok=True)
             self.done[job.target] = "folder"
 
     def _symlink(self, job: Job, status: os.stat_result) -> None:
-        content = posix.symlink_content(os.readlink(job.source))
+        content = posix.symlink_content(os.readlink(system.long_path(job.source)))
         self._saver.save(job.target, posix.SYMLINK, content, self._terms_for(status))
         self.done[job.target] = "symlink"
 
     def _file(self, job: Job, descriptor: int, status: os.stat_result, callback: Callback) -> None:
         callback.set_size(status.st_size)
-        mode = stat.S_IMODE(status.st_mode) if stat.S_ISREG(status.st_mode) else 0o644
+        mode = system.mode_of(status) if stat.S_ISREG(status.st_mode) else 0o644
         attributes, terms = Attributes(Kind.FILE, mode), self._terms_for(status)
         # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
         is_small = status.st_size < BLOCK_SIZE

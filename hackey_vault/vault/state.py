@@ -1,10 +1,10 @@
 """The small files in which this machine remembers things. None holds a secret."""
 
 import os
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from .. import system
 from ..errors import VaultError
 
 
@@ -23,15 +23,11 @@ def changing(path: str) -> Iterator[None]:
     try:
         os.makedirs(directory, mode=0o700, exist_ok=True)
         with open(path + ".lock", "ab") as lock:
-            if sys.platform != "win32":
-                import fcntl
-
-                fcntl.flock(lock, fcntl.LOCK_EX)
+            system.lock(lock.fileno())
             try:
                 yield
             finally:
-                if sys.platform != "win32":
-                    fcntl.flock(lock, fcntl.LOCK_UN)
+                system.unlock(lock.fileno())
     except VaultError:
         raise
     except OSError as error:
@@ -47,8 +43,8 @@ def save(path: str, data: bytes) -> None:
         with open(temporary, "wb") as file:
             file.write(data)
             file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+            system.flush(file.fileno())
+        system.replace(temporary, path)
     finally:
         with suppress(FileNotFoundError):
             os.unlink(temporary)

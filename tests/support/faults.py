@@ -10,13 +10,14 @@ import subprocess
 import sys
 import uuid
 from contextlib import contextmanager, suppress
+from importlib.util import module_from_spec
 from pathlib import Path
 
 from fsspec.implementations.memory import MemoryFileSystem
 
-from hackey_vault import Authority, HackeyFileSystem, IntegrityError
+from hackey_vault import Authority, HackeyFileSystem, IntegrityError, system
 from hackey_vault.format.header import EMPTY_SLOT, SLOT_OFFSETS, Header
-from hackey_vault.stores import backend, local, memory
+from hackey_vault.stores import backend, local, local_source, memory
 from hackey_vault.vault import paths
 
 from . import ROOT, Org
@@ -169,7 +170,11 @@ class Faults:
         calls = {name: getattr(os, name) for name in _CHANGING_CALLS | _OTHER_CALLS}
         calls["fsync"] = os.fstat  # no test here cuts the power, so none need wait for the disk
         wrapped = {name: self._wrap(name, call) for name, call in calls.items()}
-        for module in (local, backend):
+        # A copy for the store alone: pins and downloads go on using the real one.
+        system.__spec__.loader.exec_module(for_store := module_from_spec(system.__spec__))
+        for module in (local, local_source):
+            monkeypatch.setattr(module, "system", for_store)
+        for module in (local, local_source, backend, for_store):
             monkeypatch.setattr(module, "os", _Os(**wrapped, getpid=self._getpid))
         for owner, names in (
             (memory.MemoryBackend, ("list", "stat", "open", "delete")),

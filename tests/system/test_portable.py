@@ -1,0 +1,264 @@
+"""What must hold on every system. It needs only the core and pytest, so it runs anywhere:
+
+python -m pytest --noconftest tests/system/test_portable.py
+"""
+
+import errno
+import os
+import pkgutil
+import random
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
+
+import pytest
+from fsspec.callbacks import Callback
+
+import hackey_vault
+from hackey_vault import FileChanged, cli, system
+from hackey_vault.errors import explain
+from hackey_vault.transfer.sync import Sync
+from hackey_vault.vault import state
+
+from ..support import Org, snapshot
+
+WINDOWS = system.sys.platform == "win32"
+LARGE = random.Random(1).randbytes(3 << 20)
+PAST = 1_500_000_000 * 10**9
+LONG = "n" * 200
+
+
+@pytest.fixture
+def org(tmp_path, monkeypatch):
+    for name in ("HACKEY_STATE_DIR", "HACKEY_CONFIG_DIR"):
+        monkeypatch.setenv(name, str(tmp_path / name))
+    return Org(tmp_path).with_story()
+
+
+@pytest.fixture
+def run(org, monkeypatch, capsys):
+    """A command, in this process. Returns its exit code and what it said of errors."""
+    for name, value in org.env().items():
+        monkeypatch.setenv(name, value)
+
+    def run(*words):
+        with pytest.raises(SystemExit) as ended:
+            cli._run(list(map(str, words)))
+        return ended.value.code, capsys.readouterr().err
+
+    return run
+
+
+@pytest.fixture
+def out(tmp_path):
+    (tmp_path / "out").mkdir()
+    return tmp_path / "out"
+
+
+def ignores_case(folder):
+    return system.os.path.exists(str(folder.with_name(folder.name.upper())))
+
+
+def files_in(folder):
+    return {name.replace(os.sep, "/"): data for name, data in snapshot(folder).items() if data}
+
+
+def test_every_module_imports():
+    for module in pkgutil.walk_packages(hackey_vault.__path__, "hackey_vault."):
+        parts = module.name.split(".")
+        needs_an_extra = parts[1] in ("stores", "paper") and not parts[-1].startswith("local")
+        if not (needs_an_extra or parts[-1] in ("__main__", "local_permissions")):
+            import_module(module.name)
+    assert cli.build_app().registered_commands
+
+
+def test_a_vault_from_start_to_removal(org):
+    fs = org.fs("bob")
+    files = {"eng/d/a": b"a\r\n\x1a\n", "eng/d/large": LARGE, f"eng/d/{LONG}/{LONG}": b"long"}
+    fs.pipe(files)
+    fs.pipe("eng/d/a", files["eng/d/a"])
+    fs.utime("eng/d/a", PAST)
+    before = org.stored("eng/d/a").stat().st_mtime
+    fs.mv("eng/d", "eng/e")
+    assert org.stored("eng/e/a").stat().st_mtime >= before + 2
+    assert fs.lstat("eng/e/a").mtime_ns == PAST == fs.info("eng/e/a")["mtime"] * 10**9
+    fs.mv("eng/e/large", "audit/large")
+    fs.mv("audit/large", "eng/e/large")
+    with fs.open("eng/e/large", "ab") as file:
+        file.write(b"more")
+    with fs.open("eng/e/large", "r+b") as file:
+        file.write(LARGE)
+        file.truncate()
+    with fs.transaction:
+        fs.pipe("eng/held", b"held")
+    fs.rm("eng/held")
+    org.change().remove_member("bob").commit()
+    with pytest.raises(PermissionError):
+        fs.cat("eng/e/a")
+    fs = org.fs("alice")
+    result = fs.reencrypt()
+    assert (result.rewritten, result.errors, fs.check()) == (3, [], [])
+    assert fs.cat("eng", recursive=True) == {
+        name.replace("eng/d", "eng/e"): data for name, data in files.items()
+    }
+    fs.rm("eng/e", recursive=True)
+    assert fs.ls("eng") == [] == os.listdir(f"{org.vault}/tmp")
+
+
+def test_errors_are_those_of_linux(org):
+    fs = org.fs()
+    fs.pipe({"eng/file": b"a", "eng/folder/b": b"b"})
+    for code, call, *arguments in (
+        (errno.ENOTDIR, fs.pipe_file, "eng/file/below", b""),
+        (errno.ENOTDIR, fs.mkdir, "eng/file/below/further"),
+        (errno.EISDIR, fs.pipe_file, "eng/folder", b""),
+        (errno.EISDIR, fs.cat_file, "eng/folder"),
+        (errno.EISDIR, fs.rm_file, "eng/folder"),
+        (errno.EEXIST, fs.pipe_file, "eng/file", b"", "create"),
+        (errno.ENOTEMPTY, fs.rmdir, "eng/folder"),
+        (errno.ENOENT, fs.cat_file, "eng/missing"),
+    ):
+        with pytest.raises(OSError) as refusal:
+            call(*arguments)
+        assert refusal.value.errno == code, arguments
+    assert fs.check() == []
+
+
+def test_a_reader_stops_no_writer_and_never_mixes_versions(org):
+    fs = org.fs()
+    fs.pipe("eng/d/a", LARGE)
+    with fs.open("eng/d/a") as file:
+        assert file.read(5) == LARGE[:5]
+        fs.pipe("eng/d/a", LARGE[::-1])
+        if WINDOWS:
+            with pytest.raises(FileChanged):
+                file.read()
+        else:
+            assert file.read() == LARGE[5:]
+    with fs.open("eng/d/a"):
+        fs.mv("eng/d", "eng/e")
+        fs.rm("eng/e/a")
+
+
+@pytest.mark.skipif(not WINDOWS, reason="only there is an open file in the way")
+def test_another_program_is_waited_for_and_then_named(org, monkeypatch):
+    fs = org.fs()
+    fs.pipe("eng/a", b"1")
+    threading.Timer(0.05, org.stored("eng/a").open("rb").close).start()
+    fs.pipe("eng/a", b"2")
+    monkeypatch.setattr(system, "_WAIT_TO_CHANGE", 0.01)
+    with org.stored("eng/a").open("rb"), pytest.raises(PermissionError, match="has it open"):
+        fs.pipe("eng/a", b"3")
+    assert fs.cat("eng/a") == b"2" and os.listdir(f"{org.vault}/tmp") == []
+
+
+@pytest.mark.parametrize("what", ["store", "state"])
+def test_a_lock_keeps_others_out(org, what):
+    def lock():
+        if what == "store":
+            return org.fs()._vault.store.lock
+        return state.changing(str(org.home / "pin"))
+
+    def enter():
+        with lock():
+            pass
+
+    with ThreadPoolExecutor(1) as pool:
+        with lock():
+            other = pool.submit(enter)
+            with pytest.raises(TimeoutError):
+                other.result(0.1)
+        other.result(30)
+
+
+def test_put_and_get_keep_bytes_and_times_and_replace_files(org, run, out):
+    files = {"a": b"a\r\n\x1a\n", "d/large": LARGE, "read-only": b"r"}
+    for name, data in files.items():
+        (path := org.home / "in" / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+        os.utime(path, ns=(PAST, PAST))
+    (org.home / "in" / "read-only").chmod(0o444)
+    assert run("put", "-rp", org.home / "in", "eng/t")[0] == 0
+    assert not org.fs().lstat("eng/t/a").mode & 0o002
+    for _ in range(2):
+        assert run("get", "-rp", "eng/t/.", out)[0] == 0
+        assert files_in(out) == files
+        assert {(out / name).stat().st_mtime_ns for name in files} == {PAST}
+        assert not (out / "read-only").stat().st_mode & 0o200
+
+
+def test_long_paths_go_out_and_in(org, run, out):
+    org.fs().pipe(f"eng/t/{LONG}/{LONG}", b"long")
+    for _ in range(2):
+        assert run("get", "-r", "eng/t/.", out)[0] == 0
+    assert run("put", "-r", out, "eng/back")[0] == 0
+    assert org.fs().cat(f"eng/back/{LONG}/{LONG}") == b"long"
+
+
+def sync(org, out, delete=False):
+    errors = []
+    job = Sync(org.fs()._vault, "hackey://eng/t", str(out), errors.append)
+    job.compare((), delete=delete, checksum=False)
+    job.run(Callback())
+    return bool(errors), "\n".join(map(explain, errors))
+
+
+@pytest.fixture(params=["get", "sync"])
+def copy(request, org, run, out):
+    return lambda: run("get", "-r", "eng/t/.", out) if request.param == "get" else sync(org, out)
+
+
+def test_a_name_that_the_system_cannot_hold_is_reported(org, copy, out):
+    odd = ["CON", "nul.txt", "Com1 .tar.gz", "a:b", "C:x", "a.", "a ", "q?", "line\n", "d\\e"]
+    odd += ["..\\escaped", "..\\..\\up/file", "aux/file"]
+    plain = {name: name.encode() for name in ("a", "d/e", "console", "com10", "z")}
+    everything = plain | {name: name.encode() for name in odd}
+    org.fs().pipe({f"eng/t/{name}": data for name, data in everything.items()})
+    around = set(os.listdir(org.home)), set(os.listdir(org.home.parent))
+    code, said = copy()
+    assert files_in(out) == (plain if WINDOWS else everything) and code == WINDOWS
+    for name in odd if WINDOWS else ():
+        assert f"cannot hold the name {name.split('/')[0]!r}" in said.replace("\\\\n", "\\n")
+    assert (set(os.listdir(org.home)), set(os.listdir(org.home.parent))) == around
+
+
+def test_no_file_is_overwritten_by_one_that_differs_in_case(org, copy, out):
+    names = ("README", "readme", "Docs/a", "docs/a", "MINE")
+    org.fs().pipe({f"eng/t/{name}": name.encode() for name in names})
+    (out / "mine").write_bytes(b"mine")
+    (code, said), kept = copy(), files_in(out)
+    assert all(data == name.encode() for name, data in kept.items())
+    if ignores_case(out):
+        assert code == 1 and sorted(map(str.lower, kept)) == ["docs/a", "mine", "readme"]
+        assert "mine" in kept
+        for twin in kept:
+            assert f"same name as {out.as_posix()}/{twin.split('/')[0]};" in said
+    else:
+        assert code == 0 and kept.keys() == {*names, "mine"}
+    assert (copy()[0], files_in(out)) == (code, kept)
+
+
+def test_nor_when_the_caller_names_both_targets(org, out):
+    (fs := org.fs()).pipe({"eng/a": b"1", "eng/b": b"2"})
+    both = ["eng/a", "eng/b"], [str(out / "x"), str(out / "X")]
+    if ignores_case(out):
+        with pytest.raises(FileExistsError, match="same name as"):
+            fs.get(*both)
+        assert files_in(out) == {"x": b"1"}
+    else:
+        fs.get(*both)
+        assert files_in(out) == {"x": b"1", "X": b"2"}
+
+
+def test_a_rename_of_case_loses_no_file_to_sync(org, out):
+    org.fs().pipe("eng/t/README", b"text")
+    (out / "readme").write_bytes(b"text")
+    assert sync(org, out, delete=True)[0] == ignores_case(out)
+    assert files_in(out) == {"readme" if ignores_case(out) else "README": b"text"}
+
+
+def test_a_junction_is_taken_for_a_link():
+    class Junction:
+        st_mode, st_reparse_tag = 0o40777, 0xA0000003
+
+    assert system.is_link(Junction) and not system.is_link(os.stat("."))
