@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from itertools import cycle
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -48,6 +49,11 @@ class Relay:
         self._pool: ThreadPoolExecutor | None = None
         self._writing: deque[Future[object]] = deque()
 
+    @classmethod
+    def buffers(cls, size: int) -> Iterator[memoryview]:
+        """Endless. By the time one comes round again, what was sent in it has been written."""
+        return cycle(memoryview(bytearray(size)) for _ in range(cls.DEPTH + 1))
+
     def send(self, block: Buffer) -> None:
         self._sent += 1
         if self._sent <= self._DIRECT_BLOCKS:
@@ -60,6 +66,10 @@ class Relay:
         except RuntimeError:  # Python is exiting, and starts no more work in threads
             self._wait(0)
             self._write(block)
+
+    def drain(self) -> None:
+        """Wait until all that was sent has been written."""
+        self._wait(0)
 
     def finish(self) -> None:
         self.abandon()

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterator
-from itertools import cycle
 
 from cryptography.exceptions import InvalidTag
 
@@ -16,6 +15,7 @@ from ..threads import Relay
 
 _BLOCK_CHUNKS = 64
 BLOCK_SIZE = _BLOCK_CHUNKS * PLAIN_CHUNK
+_BUFFER_SIZE = BLOCK_SIZE + 2 * STORED_CHUNK
 
 
 class BodyWriter(Secret):
@@ -26,11 +26,16 @@ class BodyWriter(Secret):
         self.salt = start[: offsets.SALT_END - len(header)]
         self._pending = [header, start]
         self._pending_size = 0
+        self._buffers = Relay.buffers(_BUFFER_SIZE)
 
     def write(self, plain: Buffer) -> None:
         view = memoryview(plain)
         for start in range(0, len(view), BLOCK_SIZE):
-            if stored := self._encryptor.update(view[start : start + BLOCK_SIZE]):
+            piece = view[start : start + BLOCK_SIZE]
+            if len(piece) == BLOCK_SIZE and not self._pending:
+                buffer = next(self._buffers)
+                self._relay.send(buffer[: self._encryptor.update_into(piece, buffer)])
+            elif stored := self._encryptor.update(piece):
                 self._pending.append(stored)
                 self._pending_size += len(stored)
                 if self._pending_size >= BLOCK_SIZE:
@@ -111,8 +116,7 @@ class BodyReader(Secret):
             yield self.read(0, self.plain_size)
             return
         stream = decryptor(self._file_key, self._source.head)
-        size = BLOCK_SIZE + 2 * STORED_CHUNK
-        buffers = cycle([memoryview(bytearray(size)) for _ in range(Relay.DEPTH + 1)])
+        buffers = Relay.buffers(_BUFFER_SIZE)
         for index, stored in self._stored_blocks(0, self.last_chunk + 1):
             try:
                 plain = next(buffers)
