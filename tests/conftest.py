@@ -17,12 +17,13 @@ from .support.secret_service import PROGRAMS, keyring_session
 
 pytest_plugins = ["tests.support.servers"]
 
-# Nothing a test starts may reach the user's own keyring, state, cloud account or vault.
+# Nothing a test starts may reach the user's own keyring, config, state, cloud account or vault.
 _SETTINGS = ("HACKEY_", "AWS_", "AZURE_", "FSSPEC_", "GCSFS_", "GOOGLE_", "STORAGE_EMULATOR_")
 for name in [name for name in os.environ if name.startswith(_SETTINGS)]:
     del os.environ[name]
 os.environ.update(
     PYTHON_KEYRING_BACKEND="keyring.backends.fail.Keyring",
+    HACKEY_CONFIG_DIR=os.devnull,  # holds no vault, and takes none
     AWS_EC2_METADATA_DISABLED="true",
     AWS_ACCESS_KEY_ID="testing",
     AWS_SECRET_ACCESS_KEY="testing",

@@ -1,8 +1,11 @@
 """Edits to classes and members, gathered to be published together."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Self
 
+from ..identity.choice import PathLike
+from ..identity.typed import given_key
 from ..keys.draft import Draft
 from ..keys.manifest import Manifest
 from ..vault.open import Vault
@@ -38,16 +41,18 @@ class Change:
     def unlink(self, parent: str, child: str) -> Self:
         return self._then(lambda draft: draft.unlink(parent, child))
 
-    def add_member(self, person: str, class_name: str, *, key: str | None = None) -> Self:
-        """Add a person to a class. `key`, their public key, is needed the first time."""
-        return self._then(lambda draft: draft.add_member(person, class_name, key))
+    def add_member(self, person: str, class_name: str, *, key: PathLike | None = None) -> Self:
+        """Add a person to a class. The first time, `key` is their public key, or its file."""
+        public = cache(lambda: None if key is None else given_key(key))  # a pipe reads once
+        return self._then(lambda draft: draft.add_member(person, class_name, public()))
 
     def remove_member(self, person: str, class_name: str | None = None) -> Self:
         """Take a person off one class, or with no class out of the vault."""
         return self._then(lambda draft: draft.remove_member(person, class_name))
 
-    def replace_key(self, person: str, key: str) -> Self:
-        return self._then(lambda draft: draft.replace_key(person, key))
+    def replace_key(self, person: str, key: PathLike) -> Self:
+        public = cache(lambda: given_key(key))
+        return self._then(lambda draft: draft.replace_key(person, public()))
 
     def revoke_key(self, person: str) -> Self:
         """End a person's key now. They keep their classes, for when `replace_key` gives another."""

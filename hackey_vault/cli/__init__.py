@@ -20,8 +20,13 @@ PLUGIN_GROUP = "hackey_vault.commands"
 # Only the module of the command being run is imported, which keeps start-up short.
 _COMMANDS = {
     "identities": ("keygen", "key"),
-    "transfer": ("put", "get"),
-    "files": ("ls", "cat", "mkdir", "mv", "rm"),
+    "vaults": ("vault",),
+    "joining": ("whoami",),
+    "transfer": ("put", "get", "cp"),
+    "cat": ("cat",),
+    "files": ("ls", "mkdir", "mv", "rm", "locate"),
+    "sync": ("sync",),
+    "trash": ("trash",),
     "overview": ("tree", "who", "log"),
     "setup": ("init", "trust"),
     "classes": ("class", "rotate"),
@@ -87,7 +92,7 @@ def _terminate(number: int, _: FrameType | None) -> None:
 
 def _run(words: list[str]) -> None:
     if arguments := plain_cat(words):
-        from .files import cat
+        from .cat import cat
 
         try:
             cat(**arguments)

@@ -1,6 +1,5 @@
 """What the commands that change a vault share: their arguments, and how they report."""
 
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -17,7 +16,7 @@ MaybeClass = Annotated[str | None, typer.Argument(metavar="[CLASS]")]
 Person = Annotated[str, typer.Argument(metavar="PERSON")]
 
 
-def show_report(report: Report, dry_run: bool, as_json: bool) -> None:
+def show_report(report: Report, dry_run: bool, as_json: bool, **more: object) -> None:
     if as_json:
         say_json(
             {
@@ -27,6 +26,7 @@ def show_report(report: Report, dry_run: bool, as_json: bool) -> None:
                 "gained": [access._asdict() for access in report.gained],
                 "lost": [access._asdict() for access in report.lost],
                 "notes": report.notes,
+                **more,
             }
         )
         return
@@ -43,11 +43,3 @@ def change(settings: Settings) -> Change:
 
 def commit(edits: Change, dry_run: bool, as_json: bool) -> None:
     show_report(edits.commit(dry_run=dry_run), dry_run, as_json)
-
-
-def add_group(app: typer.Typer, name: str, about: str, *commands: Callable[..., None]) -> None:
-    """Make each function NAME_VERB the command `hackey NAME VERB`."""
-    group = typer.Typer(help=about, no_args_is_help=True)
-    for command in commands:
-        group.command(command.__name__.removeprefix(f"{name}_"))(command)
-    app.add_typer(group, name=name)

@@ -7,14 +7,13 @@ import typer
 from ..admin.change import Change
 from ..admin.publish import publish, require_authority
 from ..errors import UsageError
-from ..folders import moves
 from ..folders.listing import Role
 from ..keys.hierarchy import known_name
 from ..vault import paths
 from ..vault.open import Vault
 from ..vault.settings import Settings
-from .changes import Class, MaybeClass, add_group, change, commit, show_report
-from .options import DryRun, Json, Yes, with_settings
+from .changes import Class, MaybeClass, change, commit, show_report
+from .options import DryRun, Json, Yes, add_group, with_settings
 from .output import confirm, count, note
 
 Parent = Annotated[str, typer.Argument(metavar="PARENT")]
@@ -77,9 +76,15 @@ def class_remove(
     """Remove a class. Its children go under its parents.
 
     With --move-to CLASS its files go into a folder there that is named after it.
+    With CLASS/. or CLASS/PATH they go straight into that folder, and replace nothing.
 
-    Example: hackey class remove interns --move-to eng/archive
+    \b
+    Examples:
+      hackey class remove interns --move-to eng/archive
+      hackey class remove presales --move-to sales/.
     """
+    from ..transfer import bulk, plan
+
     if move_to and delete_files:
         raise UsageError("choose one of --move-to and --delete-files")
     vault = Vault(settings)
@@ -89,14 +94,14 @@ def class_remove(
     files = sum(node.role is Role.FILE for node in source.folder.scan((), deep=True))
     if move_to:
         target = paths.for_writing(vault, move_to)
-        target = target if target.path else target.child(name)
+        target = target if target.path or plan.means_contents(move_to) else target.child(name)
         note(f"{'Would move' if dry_run else 'Moving'} {count(files, 'file')} to {target}.")
-        if not dry_run and (files or moves.unfinished_move(source)):
-            moves.move(source, target)
+        if source.folder.holds_files():
+            bulk.move_class(source, target, dry_run)
     elif delete_files and dry_run:
         note(f"Would delete {count(files, 'file')}.")
     elif delete_files and files:
-        confirm(f"Delete the {count(files, 'file')} of class {name} for good?", yes)
+        confirm(f"Delete the {count(files, 'file')} of class {name}, trash and all, for good?", yes)
         source.folder.remove_tree(())
     if dry_run and (move_to or delete_files):
         report = publish(

@@ -1,21 +1,19 @@
-"""ls, cat, mkdir, mv, rm and locate."""
+"""ls, mkdir, mv, rm and locate."""
 
 import errno
-import sys
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from ..errors import UsageError
-from ..folders import posix
 from ..folders.blame import failure
-from ..folders.moves import WHOLE_FILE_PREFETCH
 from ..transfer import bulk, trash
 from ..transfer.plan import means_contents
 from ..vault import listings, paths
 from ..vault.locate import plain_path, stored_path
 from ..vault.settings import Settings
+from .joining import note_no_class
 from .options import Json, Recursive, Yes, filesystem, with_settings
 from .output import Failures, confirm, count, local_time, note, say, say_json
 
@@ -45,6 +43,8 @@ def ls(
         say_json(infos)
     else:
         _say_listing(infos, path, long)
+    if not (path or infos):
+        note_no_class(vault)
     failures.exit_if_any()
 
 
@@ -56,22 +56,6 @@ def _say_listing(infos: list[listings.Info], path: str, long: bool) -> None:
         size = "-" if is_folder else f"{info['size']:,}"
         time = local_time(info["mtime"]) if info["mtime"] else "-"
         say(f"{size:>{width}}  {time:<16}  {name}" if long else name)
-
-
-@with_settings
-def cat(settings: Settings, files: Paths) -> None:
-    """Write files to stdout.
-
-    Example: hackey cat eng/plans/q3.txt
-    """
-    vault = filesystem(settings)._vault
-
-    def write_out(path: str) -> None:
-        with posix.open_regular(paths.for_reading(vault, path), WHOLE_FILE_PREFETCH) as file:
-            for block in file.blocks():
-                sys.stdout.buffer.write(block)
-
-    _for_each(files, write_out)
 
 
 @with_settings
@@ -156,7 +140,7 @@ def rm(
       hackey rm -r eng/drafts --no-trash --yes
     """
     fs = filesystem(settings)
-    is_named = bool(getattr(settings, "name", None))
+    is_named = bool(settings.name)
 
     def remove(path: str) -> None:
         path = str(paths.for_removing(fs._vault, path))
@@ -203,5 +187,5 @@ def _for_each(arguments: list[str], work: Callable[[str], None]) -> None:
 
 
 def register(app: typer.Typer) -> None:
-    for command in (ls, cat, mkdir, mv, rm):
+    for command in (ls, mkdir, mv, rm, locate):
         app.command()(command)

@@ -1,18 +1,35 @@
 """member."""
 
+import sys
 from typing import Annotated
 
 import typer
 
+from ..admin.change import Change
 from ..errors import UsageError
+from ..policy.presence import AnnouncedChange
+from ..vault.open import Vault
 from ..vault.settings import Settings
-from .changes import Class, MaybeClass, Person, add_group, change, commit
-from .options import DryRun, Json, with_settings
+from .changes import Class, MaybeClass, Person, change, commit, show_report
+from .joining import join_line
+from .options import DryRun, Json, add_group, with_settings
+from .output import note, say
+from .roster import member_import, member_list
 
 Key = Annotated[
     str | None,
-    typer.Option("--key", metavar="PUBLIC", help="The line that `hackey key show` gave them."),
+    typer.Option("--key", metavar="PUBLIC", help="Their public key, or a file that holds it."),
 ]
+
+
+def _welcome(vault: Vault, edits: Change, dry_run: bool, as_json: bool) -> None:
+    """Commit a change that lets a key in, and end with the line that its holder runs."""
+    report = edits.commit(dry_run=dry_run)
+    show_report(report, dry_run, as_json, join=join_line(vault))
+    if not (dry_run or as_json):
+        sys.stdout.flush()
+        note("To start using the vault, they run:")
+        say(join_line(vault))
 
 
 @with_settings
@@ -26,9 +43,12 @@ def member_add(
 ) -> None:
     """Add a person to a class. The first time, give their --key.
 
-    Example: hackey member add bob eng --key "$(cat bob.pub)"
+    Example: hackey member add bob eng --key bob.pub
     """
-    commit(change(settings).add_member(person, class_name, key=key), dry_run, as_json)
+    vault = Vault(settings)
+    _welcome(
+        vault, AnnouncedChange(vault).add_member(person, class_name, key=key), dry_run, as_json
+    )
 
 
 @with_settings
@@ -65,14 +85,17 @@ def member_rekey(
     \b
     Examples:
       hackey member rekey bob --revoke
-      hackey member rekey bob --key "$(cat bob-new.pub)"
+      hackey member rekey bob --key bob-new.pub
     """
     if key is None and not revoke:
         raise UsageError("give their new key with --key, or end the old one now with --revoke")
-    edits = change(settings)
-    edits = edits.revoke_key(person) if key is None else edits.replace_key(person, key)
-    commit(edits, dry_run, as_json)
+    if key is None:
+        commit(change(settings).revoke_key(person), dry_run, as_json)
+    else:
+        vault = Vault(settings)
+        _welcome(vault, AnnouncedChange(vault).replace_key(person, key), dry_run, as_json)
 
 
 def register(app: typer.Typer) -> None:
-    add_group(app, "member", "Add and remove people.", member_add, member_remove, member_rekey)
+    commands = member_add, member_import, member_list, member_remove, member_rekey
+    add_group(app, "member", "Add, list and remove people.", *commands)

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,7 @@ from ..vault.settings import Settings as Settings
 
 if TYPE_CHECKING:
     from ..filesystem import HackeyFileSystem
+    from ..vault.open import Vault
 
 
 def _text(flag: str, metavar: str, help: str) -> Any:
@@ -23,16 +25,13 @@ As = Annotated[
 KeyFile = Annotated[
     str | None, _text("--key-file", "FILE", "Your identity file. [env: HACKEY_KEY_FILE]")
 ]
-_VAULT_OPTIONS = {
-    "vault": Annotated[
-        str | None, _text("--vault", "STORE", "Path or URL of the vault. [env: HACKEY_VAULT]")
-    ],
-    "identity": As,
-    "key_file": KeyFile,
-    "trust": Annotated[
-        str | None, _text("--trust", "FINGERPRINT", "The authority to expect. [env: HACKEY_TRUST]")
-    ],
-}
+Store = Annotated[
+    str | None, _text("--vault", "STORE", "Name, path or URL of the vault. [env: HACKEY_VAULT]")
+]
+Trust = Annotated[
+    str | None, _text("--trust", "FINGERPRINT", "The authority to expect. [env: HACKEY_TRUST]")
+]
+_VAULT_OPTIONS = {"vault": Store, "identity": As, "key_file": KeyFile, "trust": Trust}
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")]
@@ -55,6 +54,24 @@ def with_settings(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature([*own, *shared])  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *shared)}
     return run
+
+
+def add_group(app: typer.Typer, name: str, about: str, *commands: Callable[..., None]) -> None:
+    """Make each function NAME_VERB the command `hackey NAME VERB`."""
+    group = typer.Typer(help=about, no_args_is_help=True)
+    for command in commands:
+        group.command(command.__name__.removeprefix(f"{name}_"))(command)
+    app.add_typer(group, name=name)
+
+
+def open_vault(settings: Settings) -> "Vault":
+    """The vault of `filesystem`. fsspec is slow to import, and needed only for its config."""
+    from ..vault.open import Vault
+
+    is_configured = os.path.exists(os.path.expanduser("~/.config/fsspec")) or any(
+        name.startswith("FSSPEC_") for name in os.environ
+    )
+    return filesystem(settings)._vault if is_configured else Vault(settings)
 
 
 def filesystem(settings: Settings) -> "HackeyFileSystem":

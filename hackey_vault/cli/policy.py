@@ -20,6 +20,14 @@ if TYPE_CHECKING:
     from ..policy.apply import Plan
 
 PolicyPath = Annotated[str, typer.Argument(metavar="POLICY", help="A TOML file.")]
+Readmit = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--readmit",
+        metavar="PERSON",
+        help="Give them the file's key, though a command replaced or removed it.",
+    ),
+]
 _SECONDS_TO_STOP = 5
 
 
@@ -27,14 +35,7 @@ _SECONDS_TO_STOP = 5
 def apply(
     settings: Settings,
     policy: PolicyPath,
-    readmit: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--readmit",
-            metavar="PERSON",
-            help="Give them the policy's key, though a command replaced or removed it.",
-        ),
-    ] = None,
+    readmit: Readmit = None,
     yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
@@ -52,7 +53,7 @@ def apply(
     from ..policy.apply import Plan
 
     plan = Plan(Vault(settings), policy, readmit or ())
-    shown = _settle(plan, ask=not (yes or dry_run) and bool(sys.stdin and sys.stdin.isatty()))
+    shown = settle(plan, yes or dry_run)
     if dry_run or not shown.changes:
         show_report(shown, dry_run, as_json)
         return
@@ -72,13 +73,13 @@ def apply(
             note("Keys they saved still open older files, until you run `hackey reencrypt`.")
 
 
-def _settle(plan: "Plan", ask: bool) -> Report:
+def settle(plan: "Plan", unasked: bool) -> Report:
     """Give the warnings, and ask about each removed person who would come back."""
     try:
         shown = plan.make()
     finally:  # the wrong vault may be why it fails
         note(*(f"Warning: {warning}." for warning in plan.warnings))
-    while ask and plan.questions:
+    while plan.questions and not unasked and sys.stdin and sys.stdin.isatty():
         for each in plan.questions:
             question = printable(f"Readmit {each.person} ({each.text})?")
             plan.answer(each.person, readmit=typer.confirm(question, err=True))

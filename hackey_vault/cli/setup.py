@@ -5,8 +5,10 @@ from typing import Annotated
 
 import typer
 
+from ..admin.neighbours import warn_of_neighbours
 from ..admin.publish import initialise
 from ..identity.keys import normal_fingerprint
+from ..vault import named
 from ..vault.open import Vault
 from ..vault.settings import Settings
 from .options import with_settings
@@ -21,6 +23,7 @@ def init(settings: Settings) -> None:
     """
     vault = Vault(settings)
     fingerprint = initialise(vault)
+    warn_of_neighbours(vault.backend)
     note(f"Made a vault at {vault.backend.location}. Its members should trust this fingerprint:")
     say(fingerprint)
     note(
@@ -59,6 +62,8 @@ def trust(
         )
     manifest = vault.manifest()
     vault.pins.advance(manifest)
+    if fingerprint and settings.name and settings.trust:
+        named.retrust(settings.name, settings.trust)
     note(f"Pinned {vault.backend.location} at manifest {manifest.number}, signed by:")
     say(manifest.fingerprint)
 

@@ -140,3 +140,4 @@ def _finish(verb: str, done: Mapping[str, str], recursive: bool, failures: Failu
 def register(app: typer.Typer) -> None:
     app.command()(put)
     app.command()(get)
+    app.command()(cp)

@@ -9,6 +9,7 @@ from ..errors import UsageError, suggest
 from ..vault.open import Vault
 from ..vault.settings import Settings
 from ..vault.state import state_dir
+from .chains import unchain
 
 _OURS = ("vault", "identity", "key_file", "trust", "target_options", "min_manifest", "seen")
 # Passed by fsspec and its clients to every filesystem. None of them changes anything here.
@@ -33,19 +34,12 @@ class ResolvesOptions(type(AbstractFileSystem)):  # type: ignore[misc]
         options = apply_config(cls, {"vault": vault, **options} if vault else options)
         fresh = options.pop("skip_instance_cache", False)
         patterns = _switch("patterns", options.pop("patterns", True))
-        chained, protocol = options.pop("fo", None), options.pop("target_protocol", None)
+        unchain(options)
         if unknown := sorted(options.keys() - {*_OURS, *_IGNORED}):
             raise UsageError(
                 f"unknown option {unknown[0]!r}{suggest(unknown[0], (*_OURS, 'patterns'))}; "
                 "options for the store go in `target_options`"
             )
-        if chained:
-            is_local = protocol in (None, "", "file", "local")
-            options["vault"] = (
-                chained if is_local or "://" in chained else f"{protocol}://{chained}"
-            )
-            if is_local:
-                options.pop("target_options", None)
         settings = Settings.resolve(**{name: options[name] for name in _OURS if name in options})
         settled = as_options(settings, patterns)
         if "patterns" in apply_config(cls, {}):  # or fsspec would fill it in again

@@ -3,7 +3,7 @@
 import logging
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from ..admin.publish import ClassNotEmpty, Report, publish
 from ..errors import UsageError, VaultError, suggest
@@ -26,12 +26,7 @@ def apply_policy(
     vault: Vault, path: PathLike, *, dry_run: bool = False, readmit: Iterable[str] = ()
 ) -> Report:
     """Make the vault match the policy at `path`, in one manifest."""
-    plan = Plan(vault, path, readmit)
-    try:
-        return plan.make(dry_run=dry_run)
-    finally:
-        for warning in plan.warnings:
-            _log.warning("%s", warning)
+    return Plan(vault, path, readmit).carry_out(dry_run)
 
 
 class Plan:
@@ -40,9 +35,16 @@ class Plan:
     A key that a command replaced is held back, unless `readmit` names whom the policy gives it to.
     """
 
+    via, command = "apply", "apply"
+
     def __init__(self, vault: Vault, path: PathLike, readmit: Iterable[str] = ()) -> None:
+        self._policy = _load(vault, os.path.expanduser(path))
+        self._start(vault, path, self._policy.hierarchy.people, readmit)
+
+    def _start(
+        self, vault: Vault, path: PathLike, people: Collection[str], readmit: Iterable[str]
+    ) -> None:
         self._vault, self._path = vault, os.path.expanduser(path)
-        self._policy = _load(vault, self._path)
         self._now = time.time()
         self._answers: dict[str, bool] = {}
         self.mismatch: str | None = None
@@ -51,12 +53,13 @@ class Plan:
         """The gravest first."""
         self.questions: list[Conflict] = []
         """Removed people whom the plan brings back, and for whom there is no `answer`."""
-        people = self._policy.hierarchy.people
+        self.undoes = False
+        """Whether it gives back anything that a command took."""
         for text in [readmit] if isinstance(readmit, str) else readmit:
             if (person := normal_name(text, "person")) not in people:
                 raise UsageError(
                     f"cannot readmit {person!r}, who is not in {self._path}"
-                    f"{suggest(person, people)}; give the name that the policy has for them"
+                    f"{suggest(person, people)}; give the name that it has for them"
                 )
             self.answer(person, readmit=True)
 
@@ -67,7 +70,7 @@ class Plan:
     def make(self, *, dry_run: bool = True) -> Report:
         """Work the plan out against the newest manifest."""
         try:
-            report = publish(self._vault, self._work_out, via="apply", dry_run=dry_run)
+            report = publish(self._vault, self._work_out, via=self.via, dry_run=dry_run)
         except ClassNotEmpty as error:
             alike = renames.lookalikes(self._draft.base, self._draft.finish(), lambda _: True)
             advice = [renames.advice(*pair) for pair in alike.items()][:_MOST_WARNINGS]
@@ -76,27 +79,40 @@ class Plan:
             self.warnings.append(warning)
         return report
 
+    def carry_out(self, dry_run: bool) -> Report:
+        """With no questions, and the warnings sent to `logging`."""
+        try:
+            return self.make(dry_run=dry_run)
+        finally:
+            for warning in self.warnings:
+                _log.warning("%s", warning)
+
     def publish(self) -> Report:
         """Publish exactly what `make` reported, or nothing."""
-        return publish(self._vault, self._repeat, via="apply")
+        return publish(self._vault, self._repeat, via=self.via)
+
+    def _policy_for(self, manifest: Manifest) -> Policy:
+        return self._policy
 
     def _work_out(self, draft: Draft, manifest: Manifest) -> None:
-        self.mismatch = self._policy.mismatch(manifest)
+        policy = self._policy_for(manifest)
+        self.mismatch = policy.mismatch(manifest)
         self.warnings = [self.mismatch] if self.mismatch else []
-        conflicts = self._edit(draft, manifest)
+        conflicts = self._edit(draft, manifest, policy)
         self._manifest, self._draft = manifest, draft
         self.warnings += self._outdated
         people = [each for each in conflicts if each.person]
         back = [each for each in people if not self._holds_back(each)]
         self.questions = [each for each in back if each.person not in self._answers]
         rest = [each for each in conflicts if not each.person]
-        self.warnings += [each.held_back() for each in people if self._holds_back(each)]
+        self.undoes = bool(back or rest)
+        self.warnings += [each.held_back(self.command) for each in people if self._holds_back(each)]
         self.warnings += [f"this undoes a command: {c.text}" for c in back + rest[:_MOST_WARNINGS]]
         if (more := len(rest) - _MOST_WARNINGS) > 0:
             self.warnings.append(f"this undoes {more:,} more such changes")
 
     def _repeat(self, draft: Draft, manifest: Manifest) -> None:
-        self._edit(draft, manifest)
+        self._edit(draft, manifest, self._policy_for(manifest))
         if manifest.digest == self._manifest.digest:
             return
         effect = _effect(draft)
@@ -106,8 +122,8 @@ class Plan:
                 "nothing was applied, so see `hackey log` and apply the policy again"
             )
 
-    def _edit(self, draft: Draft, manifest: Manifest) -> list[Conflict]:
-        policy, self._outdated = renames.align(self._policy, manifest)
+    def _edit(self, draft: Draft, manifest: Manifest, policy: Policy) -> list[Conflict]:
+        policy, self._outdated = renames.align(policy, manifest)
         wanted = policy.wanted(manifest.hierarchy, self._now)
         _, conflicts = withhold(manifest, wanted)
         refused = [each.person for each in conflicts if self._holds_back(each)]

@@ -7,8 +7,8 @@ from contextlib import suppress
 from datetime import UTC, date, datetime, time
 
 from ..errors import PolicyError, UsageError, suggest
-from ..identity.keys import normal_public_key
 from ..identity.names import normal_name
+from ..identity.typed import pasted_key
 from ..keys.hierarchy import Hierarchy
 from .model import Policy
 from .syntax import NOT_UNICODE, UNDECODABLE, Document, Keys
@@ -103,7 +103,7 @@ class _Parser:
             if not key.strip():
                 raise self._error(at, "the key is empty; paste what `hackey key show` prints")
             try:
-                people[person] = normal_public_key(key)
+                people[person] = pasted_key(key)
             except UsageError as error:
                 raise self._error(at, str(error)) from None
             if (owner := owners.setdefault(people[person], person)) != person:

@@ -25,12 +25,12 @@ class Conflict(NamedTuple):
     """The policy's name for them, if it is a whole person or their key."""
     is_replaced_key: bool = False
 
-    def held_back(self) -> str:
-        advice = "change the policy, or run `hackey apply` to grant it"
+    def held_back(self, command: str = "apply") -> str:
+        advice = f"change the file, or run `hackey {command}` to grant it"
         if self.is_replaced_key:
             advice = (
-                "put their new key in the policy or, if nobody else has the old one, "
-                f"run `hackey apply` with `--readmit {self.person}`"
+                "put their new key in the file or, if nobody else has the old one, "
+                f"run `hackey {command}` with `--readmit {self.person}`"
             )
         return f"held back, in conflict with a command: {self.text}; {advice}"
 

@@ -1,21 +1,18 @@
 """From a policy's bytes, however an editor saved them, to TOML tables and back to line numbers."""
 
-import json
 import re
 import tomllib
 from typing import Any
 
 from ..errors import PolicyError
 from ..identity.keys import SECRET_TEXT
+from ..identity.typed import decode
 from .bounds import TooLarge, check_bounds
 
 Keys = tuple[str, ...]
 UNDECODABLE = "\ufffd"
 NOT_UNICODE = "this is neither UTF-8 nor UTF-16; save the file as UTF-8"
 
-# No name or key holds any of these, so changing them everywhere changes no meaning.
-_ODD_SPACES = dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
-_INVISIBLE = dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
 _PART = r"""(?:[\w-]++|"[^"\n]{0,200}+"|'[^'\n]{0,200}+')"""
 _DOTTED = rf"{_PART}(?:[ \t]*+\.[ \t]*+{_PART})*+"
 _HEADER_OR_KEY = re.compile(
@@ -29,10 +26,7 @@ class Document:
     def __init__(self, data: bytes, name: str) -> None:
         self._name = name
         # A stray byte in a comment does no harm. Anywhere else it is refused, not guessed at.
-        text = data.decode(json.detect_encoding(data), "replace")
-        for old, new in {"\r\n": "\n", "\r": "\n", **_ODD_SPACES, **_INVISIBLE}.items():
-            text = text.replace(old, new)
-        self._text = text.removesuffix("\x1a")
+        self._text = decode(data)
 
     def tables(self) -> dict[str, Any]:
         text = self._text

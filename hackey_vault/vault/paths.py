@@ -5,14 +5,13 @@ import os
 import re
 from functools import lru_cache
 
-from fsspec.utils import stringify_path
-
 from ..errors import UsageError
 from ..folders.blame import failure
 from ..folders.folder import FOR_READING, FOR_WRITING
 from ..folders.moves import Place
 from ..format.names import Path, normal_name
 from ..identity.names import fold
+from . import named
 from .open import Vault
 
 PREFIX = "hackey://"
@@ -25,12 +24,16 @@ AnyPath = str | os.PathLike[str]
 
 def split(path: AnyPath) -> Path:
     """Return the class and the names below it, in their normal form. () is the vault's root."""
-    return _split(path if isinstance(path, str) else stringify_path(path))
+    if isinstance(path, str):
+        return _split(path)
+    from fsspec.utils import stringify_path
+
+    return _split(stringify_path(path))
 
 
 @lru_cache(256)  # one operation asks several times
 def _split(text: str) -> Path:
-    if "::" in text and (_CHAIN_IN_URL if text.startswith(PREFIX) else _CHAIN_IN_PATH).search(text):
+    if "::" in text and _is_chained(text):
         raise UsageError(
             f"{text.partition('::')[0]!r} came with a chained store as part of its name; "
             "give this tool a plain hackey:// URL, and the vault as an option"
@@ -44,6 +47,13 @@ def _split(text: str) -> Path:
         elif part and part != ".":
             parts.append(normal_name(part if parts else fold(part)))
     return tuple(parts)
+
+
+def _is_chained(text: str) -> bool:
+    if not text.startswith(PREFIX):
+        return bool(_CHAIN_IN_PATH.search(text))
+    last = fold(text.rpartition("::")[2].partition("/")[0])
+    return bool(_CHAIN_IN_URL.search(text)) or last in named.load().vaults
 
 
 def normal(path: AnyPath) -> str:

@@ -1,16 +1,21 @@
 """Which vault, as whom, and trusting whom. These are references to keys, never keys."""
 
+import logging
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from ..errors import UsageError
-from ..identity.choice import PathLike, absolute, identity_reference
+from ..errors import UsageError, suggest
+from ..identity.choice import PathLike, identity_reference
 from ..identity.keys import normal_fingerprint, refuse_secret
+from ..identity.names import fold
+from . import named
 
-_URL = re.compile("://|^(simple|file|block)cache::/")
+_log = logging.getLogger("hackey_vault")
+_WORD = re.compile(r"((?:simple|file|block)cache::)?(\w[\w.@+-]*)/?")
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,8 @@ class Settings:
     min_manifest: int = 0
     seen: str | None = None
     """The vault's id and the digest of manifest `min_manifest`, as a sender saw them."""
+    name: str | None = None
+    """Set if the vault was chosen by its name, or is the default."""
 
     @classmethod
     def resolve(
@@ -35,21 +42,64 @@ class Settings:
         min_manifest: int = 0,
         seen: str | None = None,
     ) -> Self:
-        """Fill in from the environment what was left out, and make paths absolute."""
-        vault = os.fspath(vault or os.environ.get("HACKEY_VAULT", ""))
-        if not vault:
+        """Fill in what was left out from the environment, and then from the named vault."""
+        name, saved = _choose(vault)
+        if not saved:
             raise UsageError(
-                "no vault given; pass --vault (in Python, `vault`) or set HACKEY_VAULT"
+                "no vault given; pass --vault (in Python, `vault`), set HACKEY_VAULT, "
+                "or name one with `hackey vault add NAME STORE`"
             )
-        refuse_secret(vault)
-        for prefix in ("file://", "local://"):
-            vault = vault.removeprefix(prefix)
-        trust = trust or os.environ.get("HACKEY_TRUST")
+        trust = trust or os.environ.get("HACKEY_TRUST") or saved.trust
         return cls(
-            vault if _URL.search(vault) else absolute(vault),
-            *identity_reference(identity, key_file),
+            saved.store,
+            *_identity(identity, key_file, saved),
             normal_fingerprint(trust) if trust else None,
             dict(target_options or {}),
             min_manifest,
             seen,
+            name,
         )
+
+
+def own_identity(identity: str | None, key_file: PathLike | None) -> tuple[str | None, str | None]:
+    """For a command that needs no vault: the identity that the others would use."""
+    reference = identity_reference(identity, key_file)
+    return reference if any(reference) else _identity(None, None, _choose(None)[1])
+
+
+def _identity(
+    identity: str | None, key_file: PathLike | None, saved: named.Named | None
+) -> tuple[str | None, str | None]:
+    reference = identity_reference(identity, key_file)
+    if any(reference) or not saved:
+        return reference
+    return identity_reference(saved.identity, saved.key_file)
+
+
+def _choose(vault: PathLike | None) -> tuple[str | None, named.Named | None]:
+    """The config file is read only for a word, or for nothing. A `Path` is never a name."""
+    given = vault or os.environ.get("HACKEY_VAULT")
+    if not given:
+        config = named.load()
+        return config.default, config.vaults.get(config.default or "")
+    refuse_secret(os.fspath(given))
+    if isinstance(given, str) and (word := _WORD.fullmatch(given)):
+        cache, name = word[1] or "", fold(word[2])
+        if os.path.lexists(word[2]):
+            _warn_if_hiding(word[2], name)
+        elif saved := (vaults := named.load().vaults).get(name):
+            return name, saved._replace(store=cache + saved.store)
+        elif hint := vaults and suggest(name, vaults):
+            _log.warning("no vault is named %r%s, so it is taken for a path", name, hint)
+    return None, named.Named(named.location(os.fspath(given)))
+
+
+def _warn_if_hiding(path: str, name: str) -> None:
+    with suppress(UsageError):
+        saved = named.load().vaults.get(name)
+        if saved and os.path.realpath(saved.store) != os.path.realpath(path):
+            _log.warning(
+                "./%s exists, so it is used and not the vault named %s; "
+                "for that one, work from another folder",
+                *(path, name),
+            )

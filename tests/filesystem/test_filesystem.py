@@ -64,7 +64,7 @@ def test_errors_name_the_plain_path(fs):
             call(path)
         assert (caught.value.errno, caught.value.filename) == (code, path)
     with pytest.raises(FileNotFoundError, match="did you mean 'eng'"):
-        fs.touch("Eng/a")
+        fs.touch("Engg/a")
     assert fs.find("eng") == ["eng/d/f"]
 
 

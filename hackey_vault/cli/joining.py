@@ -1,0 +1,105 @@
+"""whoami, and what a newcomer is told."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+
+import typer
+
+from ..identity.choice import load_identity
+from ..identity.names import fold
+from ..keys import standing
+from ..keys.history import some
+from ..vault import named
+from ..vault.open import Vault
+from ..vault.settings import Settings, own_identity
+from .options import As, Json, KeyFile, Store, Trust
+from .output import note, say, say_json
+
+
+def join_line(vault: Vault) -> str:
+    """What a newcomer runs. This user's cache and password are no part of the vault's address."""
+    store = named.shown(re.sub(r"^\w*cache::", "", vault.settings.vault))
+    last = fold(re.split(r"[/\\]", store.rstrip("/"))[-1])
+    name = vault.settings.name or "-".join(re.findall(r"\w+", last))[:64] or "vault"
+    words = ["hackey", "vault", "add", name, store, "--trust", vault.manifest().fingerprint]
+    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+
+
+def note_no_class(vault: Vault) -> None:
+    """For someone who opens nothing: say why, and what to do about it."""
+    manifest, key, keychain = vault.manifest(), vault.identity.public_key, vault.keychain()
+    if keychain.is_authority:
+        note("The vault has no classes yet; add one with `hackey class add NAME`.")
+    elif keychain.person:
+        note(f"You, {keychain.person}, are in no class; ask {standing.granters(manifest)} for one.")
+    else:
+        note(f"You are in no class with this key: {standing.unlisted(manifest, key)}.")
+
+
+def whoami(
+    as_json: Json = False,
+    vault: Store = None,
+    identity: As = None,
+    key_file: KeyFile = None,
+    trust: Trust = None,
+) -> None:
+    """Show your identity and public key, and what you can open in the vault.
+
+    Example: hackey whoami
+    """
+    facts: dict[str, object] = dict.fromkeys(("vault", "name", "fingerprint", "person"))
+    facts |= {"authority": False, "classes": [], "opens": []}
+    if not (vault or os.environ.get("HACKEY_VAULT") or named.load().default):
+        reference = own_identity(identity, key_file)
+        _show_identity(reference, load_identity(*reference).public_key, facts, as_json)
+        note("No vault is chosen; name one with `hackey vault add NAME STORE`.")
+        if as_json:
+            say_json(facts)
+        return
+    settings = Settings.resolve(vault, identity, key_file, trust)
+    opened = Vault(settings)
+    reference = settings.identity, settings.key_file
+    _show_identity(reference, opened.identity.public_key, facts, as_json)
+    keychain, store = opened.keychain(), named.shown(settings.vault)
+    person, fingerprint = keychain.person, opened.manifest().fingerprint
+    classes, opens = sorted(keychain.own_classes), sorted(keychain.openable)
+    if as_json:
+        facts |= {"vault": store, "name": settings.name, "fingerprint": fingerprint}
+        facts |= {"person": person, "authority": keychain.is_authority}
+        say_json(facts | {"classes": classes, "opens": opens})
+        return
+    roles = [person, "the authority" * keychain.is_authority]
+    _show("vault", f"{settings.name}, at {store}" if settings.name else store)
+    _show("fingerprint", fingerprint)
+    _show("you are", ", ".join(filter(None, roles)) or "not listed")
+    _show("member of", some(classes, 50))
+    _show("can open", some(opens, 50))
+    if not opens:
+        note_no_class(opened)
+
+
+def _show_identity(
+    reference: tuple[str | None, str | None], key: str, facts: dict[str, object], as_json: bool
+) -> None:
+    """Before the store is asked, so that the key can be sent even if that fails."""
+    name, key_file = reference
+    if not (name or key_file):
+        from ..identity import identity_keyring
+
+        name = identity_keyring.names()[0]
+    facts |= {"identity": name, "key_file": key_file, "public_key": key}
+    if not as_json:
+        _show("identity", key_file or f"{name}, in the OS keyring")
+        _show("public key", key)
+
+
+def _show(label: str, value: str) -> None:
+    if value:
+        say(f"{label:<12}{value}")
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(whoami)

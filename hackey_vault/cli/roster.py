@@ -1,0 +1,79 @@
+"""member list and member import."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from ..identity.revoked import is_revoked
+from ..vault.open import Vault
+from ..vault.settings import Settings
+from .changes import show_report
+from .joining import join_line
+from .options import DryRun, Json, Yes, with_settings
+from .output import ask, confirm, count, note, say, say_json
+from .policy import Readmit, settle
+
+
+@with_settings
+def member_list(settings: Settings, as_json: Json = False) -> None:
+    """List everyone in the vault, with their classes.
+
+    Example: hackey member list --json
+    """
+    hierarchy = Vault(settings).manifest().hierarchy
+    people = sorted(hierarchy.people.items())
+    if as_json:
+        say_json(
+            [
+                {
+                    "person": person,
+                    "classes": sorted(hierarchy.classes_of[person]),
+                    "public_key": None if is_revoked(key) else key,
+                    "revoked": is_revoked(key),
+                }
+                for person, key in people
+            ]
+        )
+        return
+    if not people:
+        note("The vault has no members yet; add one with `hackey member add PERSON CLASS`.")
+    width = max(map(len, hierarchy.people), default=0)
+    for person, key in people:
+        classes = ", ".join(sorted(hierarchy.classes_of[person])) or "(no class)"
+        say(f"{person:<{width}}  {classes}" + "  (key revoked)" * is_revoked(key))
+
+
+@with_settings
+def member_import(
+    settings: Settings,
+    file: Annotated[str, typer.Argument(metavar="FILE", help="A CSV of person, class and key.")],
+    readmit: Readmit = None,
+    yes: Yes = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Add everyone in a spreadsheet, in one change, after showing the plan.
+
+    It removes nobody. If any row is wrong, nothing is changed.
+
+    Example: hackey member import staff.csv --dry-run
+    """
+    from ..policy.enrol import Enrolment
+
+    vault = Vault(settings)
+    plan = Enrolment(vault, file, readmit or ())
+    shown = settle(plan, yes or dry_run)
+    if dry_run or not shown.changes:
+        show_report(shown, dry_run, as_json)
+        return
+    (note if as_json else say)(*shown.lines())
+    sys.stdout.flush()
+    (confirm if plan.undoes else ask)(f"Make {count(len(shown.changes), 'change')}?", yes)
+    report = plan.publish()
+    if as_json:
+        show_report(report, dry_run, as_json, join=join_line(vault))
+    else:
+        done = f"Published manifest {report.manifest}" if report.manifest else "Already done"
+        note(f"{done}. Each newcomer now runs:")
+        say(join_line(vault))

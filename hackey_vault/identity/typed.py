@@ -1,0 +1,77 @@
+"""Text as people save and paste it, and the public key in it."""
+
+import json
+import os
+import re
+
+from .. import limits
+from ..errors import UsageError
+from .keys import PUBLIC_PREFIX, exchange_key, refuse_secret
+
+_GAP = r"[\W_]{0,40}?"  # line breaks, quote marks, a mail's "> " and soft hyphens
+_START = re.compile(_GAP.join(PUBLIC_PREFIX))
+_DIGITS = re.compile(f"(?:{_GAP}[0-9a-v]){{109}}(?![0-9a-z])")
+_SECRET = re.compile("hackey(secret|locked)1")
+# No name or key holds any of these, so changing them everywhere changes no meaning.
+_SPACES = dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
+_INVISIBLE = dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+
+
+def decode(data: bytes, otherwise: str = "") -> str:
+    """From UTF-8, -16 or -32, or failing those from `otherwise`, to plain spaces and newlines."""
+    try:
+        text = data.decode(json.detect_encoding(data), "strict" if otherwise else "replace")
+    except UnicodeDecodeError:
+        text = data.decode(otherwise, "replace")
+    for old, new in {"\r\n": "\n", "\r": "\n", **_SPACES, **_INVISIBLE}.items():
+        text = text.replace(old, new)
+    return text.removesuffix("\x1a")
+
+
+def has_key(text: str) -> bool:
+    """Whether it holds at least the start of a public key."""
+    return bool(_START.search(text.lower()))
+
+
+def pasted_key(text: str) -> str:
+    """The one public key in `text`, however it was wrapped or quoted. Its checksum must hold."""
+    text = text.strip().lower()
+    if len(text) == len(PUBLIC_PREFIX) + 109 and text.isalnum():
+        exchange_key(text)
+        return text
+    refuse_secret(_SECRET.sub(r"hackey-\1-1", _squeezed(text)))
+    keys = set()
+    for start in _START.finditer(text):
+        digits = _DIGITS.match(text, start.end())
+        keys.add(PUBLIC_PREFIX + _squeezed(digits[0] if digits else ""))
+    for key in keys or [""]:
+        exchange_key(key)
+    if len(keys) > 1:
+        raise UsageError(f"that is {len(keys)} public keys; give just the one that is theirs")
+    return keys.pop()
+
+
+def given_key(key: str | os.PathLike[str], folder: str = "") -> str:
+    """A public key as it was pasted, or from the file that `key` names, relative to `folder`."""
+    text = os.fspath(key)
+    path = os.path.join(folder, os.path.expanduser(text))
+    if not (text.strip() and os.path.lexists(path)):
+        refuse_secret(text)
+        if not has_key(text) and len(text) < 100:
+            raise UsageError(
+                f"the key is neither a file nor a public key, which starts with {PUBLIC_PREFIX!r}; "
+                "check the path, or copy the whole line that `hackey key show` prints"
+            )
+        return pasted_key(text)
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limits.KEY_FILE_SIZE + 1)
+        if len(data) > limits.KEY_FILE_SIZE:
+            raise UsageError("it is too large; save only the line that `hackey key show` prints")
+        return pasted_key(decode(data))
+    except (OSError, UsageError) as error:
+        raise UsageError(f"{path}: {getattr(error, 'strerror', error)}") from None
+
+
+def _squeezed(text: str) -> str:
+    return re.sub(r"[\W_]+", "", text)

@@ -1,0 +1,55 @@
+"""Adding everyone on a spreadsheet, as a policy that is the vault itself with their rows added."""
+
+import os
+from collections.abc import Iterable
+
+from ..errors import UsageError
+from ..identity.choice import PathLike
+from ..identity.revoked import is_revoked
+from ..keys.draft import Draft
+from ..keys.history import KEY_ENDED
+from ..keys.manifest import Manifest
+from ..vault.open import Vault
+from . import sheet
+from .apply import Plan
+from .model import Policy
+
+
+class Enrolment(Plan):
+    """It removes nobody, and replaces only a key that is revoked or whose owner is readmitted."""
+
+    via, command = "command", "member import"
+
+    def __init__(self, vault: Vault, path: PathLike, readmit: Iterable[str] = ()) -> None:
+        self._rows = sheet.read(os.path.expanduser(path))
+        self._start(vault, path, {row.person for row in self._rows}, readmit)
+
+    def _policy_for(self, manifest: Manifest) -> Policy:
+        draft, problems = Draft(manifest.hierarchy), sheet.Problems(self._path)
+        events = (event for entry in manifest.history() for event in entry.events)
+        ended = {event.detail for event in events if event.action in KEY_ENDED}
+        first: dict[str, sheet.Row] = {}
+        owners = {key: person for person, key in draft.people.items()}
+        for row in sorted(self._rows, key=lambda row: row.key is None):
+            line, person, classes, key = row
+            try:
+                if key and (earlier := first.setdefault(person, row)).key != key:
+                    raise UsageError(f"{person} has another key on line {earlier.line}; keep one")
+                if key and (owner := owners.setdefault(key, person)) != person:
+                    raise UsageError(
+                        f"{owner} has the same key; each makes one with `hackey keygen`"
+                    )
+                if not key and person not in draft.people:
+                    raise UsageError(f"{person} is new to this vault; fill in their public key")
+                if (
+                    key
+                    and person in draft.people
+                    and (key in ended or is_revoked(draft.people[person]))
+                ):
+                    draft.replace_key(person, key)  # the plan holds back a key that was ended
+                for name in classes:
+                    draft.add_member(person, name, key)
+            except UsageError as error:
+                problems.add(line, error)
+        problems.raise_any()
+        return Policy(draft.finish(), {}, {}, ("people", "classes"))

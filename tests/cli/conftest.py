@@ -1,0 +1,1 @@
+from ..support.machines import machine  # noqa: F401
