@@ -8,20 +8,19 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from http import HTTPStatus
-from itertools import chain
 from typing import Any
 from xml.etree.ElementTree import register_namespace
 
-from wsgidav import util, xml_tools
+from wsgidav import util
 from wsgidav.dav_error import DAVError
 from wsgidav.request_server import RequestServer
 
 from hackey_vault import FileChanged, IntegrityError
 
-from . import moves, page
+from . import moves, page, propfind
 from .conditions import Conditions, range_of, unmet
-from .resources import ETAG, LATEST_TIME, USER, Provider, Resource, etag_of, require_in_class
-from .statuses import XML, BrokenRequest, Environ, StartResponse, done, line, send_text
+from .resources import LATEST_TIME, USER, Provider, Resource, etag_of, require_in_class
+from .statuses import BrokenRequest, Environ, StartResponse, done, line
 from .urls import encode, is_within, parent_of, shown
 
 READING = ("OPTIONS", "GET", "HEAD", "PROPFIND")
@@ -167,29 +166,7 @@ class Methods(RequestServer):  # type: ignore[misc]
         resource = self._provider.require(self._path, environ)
         depth = _depth(environ, "infinity", "1", "0")
         self._conditions.check(resource)
-        mode, names = _properties_asked(environ)
-
-        def below(folder: Resource) -> Iterator[Resource]:
-            for member in folder.members(with_etags=ETAG in (names or ())):
-                yield member
-                if member.is_collection and depth == "infinity":
-                    with suppress(FileNotFoundError):
-                        yield from below(member)
-
-        def describe(each: Resource) -> str:
-            holder = xml_tools.make_multistatus_el()
-            found = each.get_properties(mode, name_list=names)
-            found.sort(key=lambda pair: isinstance(pair[1], DAVError))  # some read only the first
-            util.add_property_response(holder, each.get_href(), found)
-            return str(xml_tools.etree.tostring(holder[0], encoding="unicode"))
-
-        members = below(resource) if resource.is_collection and depth != "0" else ()
-        parts = chain(
-            ['<?xml version="1.0" encoding="utf-8"?>\n<D:multistatus xmlns:D="DAV:">'],
-            map(describe, chain([resource], members)),
-            ["</D:multistatus>"],
-        )
-        return send_text(start_response, HTTPStatus.MULTI_STATUS, [("Content-Type", XML)], parts)
+        return propfind.answer(resource, depth, start_response)
 
     def do_PROPPATCH(self, environ: Environ, start_response: StartResponse) -> Any:
         self._conditions.check(self._find(environ))
@@ -229,21 +206,9 @@ def _time_asked(environ: Environ) -> int | None:
 
 def _receive(environ: Environ, file: Any) -> None:
     size = int(environ.get("HTTP_CONTENT_LENGTH", BLOCK))
-    buffer = memoryview(bytearray(min(size, BLOCK)))
+    buffer = memoryview(bytearray(min(size, BLOCK // 4)))
     while filled := environ["wsgi.input"].readinto(buffer):
         file.write(buffer[:filled])
     # Finder sends chunks, and says here how much they should come to.
     if environ.get("HTTP_X_EXPECTED_ENTITY_LENGTH") not in (None, str(file.tell())):
         raise BrokenRequest("its content is not as long as it said")
-
-
-def _properties_asked(environ: Environ) -> tuple[str, list[str] | None]:
-    request = util.parse_xml_body(environ, allow_empty=True)
-    if request is None:
-        return "allprop", None
-    for asked in request if request.tag == "{DAV:}propfind" else ():
-        if asked.tag == "{DAV:}prop":
-            return "named", [each.tag for each in asked if isinstance(each.tag, str)]
-        if asked.tag in ("{DAV:}allprop", "{DAV:}propname"):
-            return "allprop" if asked.tag == "{DAV:}allprop" else "name", None
-    raise DAVError(HTTPStatus.BAD_REQUEST, "A propfind holds prop, allprop or propname")

@@ -28,6 +28,11 @@ ETAG = "{DAV:}getetag"
 _WIN32 = "{urn:schemas-microsoft-com:}Win32"
 _TIMES = (f"{_WIN32}LastModifiedTime", "{DAV:}getlastmodified", "{DAV:}lastmodified")
 _QUOTA = ("{DAV:}quota-available-bytes", "{DAV:}quota-used-bytes")
+_LOCK_KINDS = b"<D:supportedlock>%b</D:supportedlock>" % b"".join(
+    b"<D:lockentry><D:lockscope><D:%b/></D:lockscope>"
+    b"<D:locktype><D:write/></D:locktype></D:lockentry>" % scope
+    for scope in (b"exclusive", b"shared")
+)
 LATEST_TIME = (1 << 63) // 10**9 - 1
 _REQUESTS_AT_ONCE = 16
 
@@ -126,6 +131,7 @@ class Resource(_DAVResource):  # type: ignore[misc]
         self.mtime = min(max(int(info["mtime"]), 0), LATEST_TIME)
         self.version: bytes | None = None
         self._is_opened = self.is_collection
+        self._href = self.provider.urls.href(self.get_preferred_path())
 
     def open(self) -> Any:
         """Open the file, and from now on describe the version that was opened."""
@@ -151,7 +157,7 @@ class Resource(_DAVResource):  # type: ignore[misc]
         return iter(members)
 
     def get_href(self) -> str:
-        return self.provider.urls.href(self.get_preferred_path())
+        return self._href
 
     get_ref_url = get_href
 
@@ -193,7 +199,11 @@ class Resource(_DAVResource):  # type: ignore[misc]
             total, free = capacity
             return str(free if name == _QUOTA[0] else total - free)
         if kept := self.provider.properties.of(self.path).get(name):
-            return etree.XML(kept)
+            return kept
+        if name == "{DAV:}supportedlock":
+            return "" if self.provider.read_only else _LOCK_KINDS
+        if name == "{DAV:}lockdiscovery" and not self.is_locked():
+            return b"<D:lockdiscovery/>"
         return super().get_property_value(name)
 
     def set_property_value(self, name: str, value: Any, *, dry_run: bool = False) -> None:
@@ -202,8 +212,10 @@ class Resource(_DAVResource):  # type: ignore[misc]
         elif name.startswith("{DAV:}"):
             raise DAVError(HTTPStatus.FORBIDDEN)
         elif not dry_run and not name.startswith(_WIN32):  # Explorer fails if those are refused
-            kept = None if value is None else etree.tostring(value)
-            self.provider.properties.set(self.path, name, kept)
+            if value is not None:
+                value.tail = None
+                value = etree.tostring(value, encoding="unicode").encode()
+            self.provider.properties.set(self.path, name, value)
 
     def _set_time(self, text: str, dry_run: bool) -> None:
         seconds = int(text) if text.isdecimal() else util.parse_time_string(text.strip())
