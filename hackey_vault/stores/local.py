@@ -11,8 +11,8 @@ import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -104,41 +104,47 @@ class VaultLock:
         self._path = backend.path("lock")
         self._threads = threading.RLock()
         self._depth = 0
-        self._descriptor = -1
+        self._descriptor = self._pid = -1
 
     def __enter__(self) -> None:
         self._threads.acquire()
         try:
             if not self._depth:
-                self._descriptor = self._acquire()
+                if self._descriptor < 0 or self._pid != os.getpid():  # a parent's would not do
+                    self.close()
+                    self._descriptor, self._pid = self._open(), os.getpid()
+                system.lock(self._descriptor)
             self._depth += 1
         except BaseException:
+            self.close()
             self._threads.release()
             raise
 
     @_explained
-    def _acquire(self) -> int:
+    def _open(self) -> int:
         try:
-            descriptor = system.open_file(self._path, os.O_RDWR)
+            return system.open_file(self._path, os.O_RDWR)
         except FileNotFoundError:
-            descriptor = self._backend.new_file(self._path, os.O_RDWR | system.GUARDED)
+            return self._backend.new_file(self._path, os.O_RDWR | system.GUARDED)
         except PermissionError:
-            descriptor = system.open_file(self._path, os.O_RDONLY)  # another user made it
-        try:
-            system.lock(descriptor)
-        except BaseException:
-            os.close(descriptor)
-            raise
-        return descriptor
+            return system.open_file(self._path, os.O_RDONLY)  # another user made it
 
     def __exit__(self, *_: object) -> None:
         try:
             self._depth -= 1
             if not self._depth:
                 system.unlock(self._descriptor)
-                os.close(self._descriptor)
         finally:
+            if not self._backend.batches:
+                self.close()
             self._threads.release()
+
+    def close(self) -> None:
+        """Close its file, unless this thread holds the lock."""
+        with self._threads:
+            if not self._depth and self._descriptor >= 0:
+                descriptor, self._descriptor = self._descriptor, -1
+                os.close(descriptor)
 
 
 class LocalSink(Sink):
@@ -204,11 +210,15 @@ class LocalSink(Sink):
 
 
 class LocalBackend(Backend):
+    lock: VaultLock
+
     def __init__(self, root: str) -> None:
         self.location = root
         self._root = system.long_path(root)
         self.lock = VaultLock(self)
         self._top: TopFolder | None = None
+        self.batches: list[TopFolder] = []
+        """The top folder, as each batch that is running found it."""
         self._last: dict[tuple[str, re.Pattern[str]], tuple[local_changes.Stamp, str]] = {}
         self.traits = Traits(
             atomic_create=True, conditional_write=True, rename=True, patch=True,
@@ -220,7 +230,21 @@ class LocalBackend(Backend):
     def path(self, key: str) -> str:
         return system.long_path(f"{self.location}/{key}")
 
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """The top folder is looked at once, and the lock's file stays open. Others still get it."""
+        self.batches.append(top := self._present_top())
+        try:
+            yield
+        finally:
+            self.batches.remove(top)
+            self.lock.close()
+
     def _top_folder(self) -> TopFolder:
+        latest = self.batches[-1:]
+        return latest[0] if latest else self._present_top()
+
+    def _present_top(self) -> TopFolder:
         status, top = os.stat(self._root), self._top
         if top is None or not top.is_as(status):
             top = self._top = TopFolder(self.location, status)
