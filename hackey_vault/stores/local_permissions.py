@@ -152,6 +152,7 @@ class TopFolder:
                     can_be_mended=is_inside and self.fault_in(path, status) is not None,
                     owner=owner,
                     group=group,
+                    is_own=status.st_uid == os.geteuid(),
                 )
         return error
 

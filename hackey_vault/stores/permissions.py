@@ -45,12 +45,20 @@ class Permissions(NamedTuple):
 
 
 def refusal(
-    path: str, found: Permissions, *, can_be_mended: bool, owner: str = "", group: str = ""
+    path: str,
+    found: Permissions,
+    *,
+    can_be_mended: bool,
+    owner: str = "",
+    group: str = "",
+    is_own: bool = False,
 ) -> NotPermitted:
     """`path` is what is in the way. It `can_be_mended` if it differs from the top folder."""
     owner, group = owner or f"user {found.uid}", group or str(found.gid)
     if can_be_mended:
         cure = f"have {owner} or root run `hackey check --repair`"
+    elif is_own:
+        cure = "it is yours, so if it is meant to change, run `chmod -R u+rwX` on the store"
     else:
         cure = (
             "join that group, or have the store's top folder opened to you (such as by "

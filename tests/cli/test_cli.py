@@ -122,11 +122,10 @@ def test_a_read_only_store_can_be_read(org):
     org.fs().pipe_file("eng/a", b"a")
     subprocess.run(["chmod", "-R", "a-w", org.vault], check=True)
     assert run_unprivileged(org, "cat", "eng/a") == (0, "a", "")
-    assert run_unprivileged(org, "rm", "eng/a") == (
-        1,
-        "",
-        "hackey: eng/a: The store refused access\n",
-    )
+    code, out, error = run_unprivileged(org, "rm", "eng/a")
+    assert (code, out, error.count("\n")) == (1, "", 1)
+    assert error.startswith(f"hackey: eng/a: The store refused access to {org.stored('eng')} (")
+    assert error.endswith("if it is meant to change, run `chmod -R u+rwX` on the store\n")
     subprocess.run(["chmod", "-R", "u+w", org.vault], check=True)
 
 
