@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from .filesystem import FileStatus, HackeyFileSystem
     from .identity.choice import generate_identity
     from .keys.loans import borrow, give_back
+    from .review.page import access_report
     from .transfer.sync import Synced
     from .transfer.trash import Trashed
     from .upkeep.findings import Finding
@@ -44,6 +45,7 @@ __all__ = [
     "UpgradeNeeded",
     "UsageError",
     "VaultError",
+    "access_report",
     "borrow",
     "generate_identity",
     "give_back",
@@ -60,6 +62,7 @@ _HOMES = {
     "Trashed": ".transfer.trash",
     "Finding": ".upkeep.findings",
     "Reencryption": ".upkeep.reencrypt",
+    "access_report": ".review.page",
     "borrow": ".keys.loans",
     "give_back": ".keys.loans",
     "generate_identity": ".identity.choice",

@@ -15,6 +15,7 @@ from ..errors import UsageError
 from ..identity.keys import refuse_secret
 from .output import exit_code, prepare_streams, report_error
 from .shortcut import plain_cat
+from .tasks import ByTask
 
 PLUGIN_GROUP = "hackey_vault.commands"
 # Only the module of the command being run is imported, which keeps start-up short.
@@ -28,6 +29,7 @@ _COMMANDS = {
     "sync": ("sync",),
     "trash": ("trash",),
     "overview": ("tree", "who", "log"),
+    "report": ("report",),
     "setup": ("init", "trust"),
     "classes": ("class", "rotate"),
     "members": ("member",),
@@ -67,6 +69,7 @@ def _root(version: Annotated[bool, _VERSION] = False) -> None:
 def build_app(command: str | None = None) -> typer.Typer:
     app = typer.Typer(
         name="hackey",
+        cls=ByTask,
         no_args_is_help=True,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,

@@ -9,20 +9,8 @@ from datetime import datetime
 import typer
 
 from ..errors import AccessDenied, IntegrityError, UsageError, VaultError, explain
-
-_JOINERS = "\u200c\u200d"  # parts of ordinary words and emoji
-
-
-def printable(text: str) -> str:
-    if text.isprintable():
-        return text
-    return "".join(c if c.isprintable() or c in _JOINERS else _escape(c) for c in text)
-
-
-def _escape(character: str) -> str:
-    if "\udc80" <= character <= "\udcff":  # a byte that is not UTF-8
-        return f"\\x{ord(character) & 0xFF:02x}"
-    return character.encode("unicode_escape").decode()
+from ..words import count as count
+from ..words import printable as printable
 
 
 def say(*lines: str) -> None:
@@ -38,10 +26,6 @@ def note(*lines: str) -> None:
 
 def say_json(value: object) -> None:
     print(json.dumps(value, indent=2))
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 'es' if noun.endswith('s') else 's'}"
 
 
 def local_time(seconds: float) -> str:

@@ -1,0 +1,31 @@
+"""`hackey --help` lists the commands by task."""
+
+from typing import Any
+
+from typer.core import TyperGroup
+
+_TASKS = {
+    "Set up and join": "keygen key init vault trust whoami",
+    "Work with files": "ls put get cat sync cp mv mkdir rm trash",
+    "Use the vault as a folder": "mount unmount serve",
+    "Change who has access": "member class admin authority export apply watch",
+    "See who has access": "tree who log report",
+    "Shut former members out": "status reencrypt retire adopt rotate",
+    "Check and restore": "check stat locate salvage recover",
+}
+_OTHERS = "Other commands"
+
+
+class ByTask(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        left = {name: each for name, each in self.commands.items() if not each.hidden}
+        width = max(map(len, left))
+        for task, names in {**_TASKS, _OTHERS: " ".join(left)}.items():
+            rows = [
+                (name.ljust(width), left.pop(name).get_short_help_str(limit=200))
+                for name in names.split()
+                if name in left
+            ]
+            if rows:
+                with formatter.section(task):
+                    formatter.write_dl(rows)

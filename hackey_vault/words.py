@@ -1,0 +1,21 @@
+"""Text for people to read, on a terminal or a page."""
+
+_JOINERS = "\u200c\u200d"  # parts of ordinary words and emoji
+
+
+def printable(text: str) -> str:
+    """Names come from other people, so spell out what could hide or rearrange text."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() or c in _JOINERS else _escape(c) for c in text)
+
+
+def _escape(character: str) -> str:
+    if "\udc80" <= character <= "\udcff":  # a byte that is not UTF-8
+        return f"\\x{ord(character) & 0xFF:02x}"
+    return character.encode("unicode_escape").decode()
+
+
+def count(number: int, noun: str, plural: str | None = None) -> str:
+    plural = plural or noun + ("es" if noun.endswith("s") else "s")
+    return f"{number:,} {noun if number == 1 else plural}"
