@@ -135,7 +135,7 @@ class Session:
             major, min(minor, wire.MINOR), ahead, abilities & self._abilities, _MOST_IN_BACKGROUND,
             _MOST_IN_BACKGROUND, wire.LARGEST_WRITE, 1, wire.LARGEST_WRITE // mmap.PAGESIZE,
         )  # fmt: skip
-        self._send(0, tag, terms)
+        self._send(0, tag, terms[: wire.SHORT_INIT] if minor < wire.SHORT_INIT_BEFORE else terms)
 
     def _hire(self) -> None:
         if len(self._serving) < _MOST_THREADS:

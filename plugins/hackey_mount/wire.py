@@ -6,7 +6,8 @@ Each layout skips the fields that the mount has no use for.
 import stat
 from struct import Struct
 
-MAJOR, MINOR, OLDEST_MINOR = 7, 35, 23
+MAJOR, MINOR, OLDEST_MINOR = 7, 35, 12
+SHORT_INIT_BEFORE, SHORT_INIT = 23, 24  # a minor version, and the size of INIT_OUT until then
 LARGEST_WRITE = 1 << 20
 
 OPERATIONS = {
