@@ -1,82 +1,127 @@
-"""The mount against gocryptfs. Each round mounts afresh, so no read comes from the page cache."""
+"""Ordinary commands in the mount, against gocryptfs and a passthrough that encrypts nothing.
+
+Each round has a new mount, so no name or page comes from the kernel's cache of it.
+"""
 
 import os
-from collections.abc import Callable, Iterator
-from functools import partial
+import subprocess
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from .frame import Bench, benchmark
-from .samples import SMALL, Sample, large_file
-from .timing import GIB, MIB, Contender, Row, remove, run
+from .samples import HACKEY, SMALL, Sample, small_files
+from .timing import MIB, Command, Contender, Row, remove, run
+
+FILES = 3_000
+LARGE = 512
+"""MiB."""
 
 
 class Mount:
-    def __init__(self, point: Path, folder: Path, mount: Callable[[], object]) -> None:
-        point.mkdir()
-        self._point, self._mount, self.folder = point, mount, folder
+    def __init__(
+        self, store: Path, *command: object, inside: str = "", env: Mapping[str, str] | None = None
+    ) -> None:
+        """`command` serves `store` in the foreground, once it is given a mount point."""
+        self._store, self._point = store, store.with_suffix(".mounted")
+        self._command, self._env = [*map(str, command), str(self._point)], env
+        self._process: subprocess.Popen[bytes] | None = None
+        self._point.mkdir()
+        self.folder = self._point / inside
+        self.keep("empty")
 
-    def unmount(self) -> None:
-        if os.path.ismount(self._point):
-            run("fusermount3", "-u", self._point)
+    def keep(self, state: str) -> None:
+        run("cp", "-a", self._store, self._store.with_suffix(f".{state}"))
 
-    def remount(self, emptied: bool = False) -> None:
-        if emptied and os.path.ismount(self._point):
-            remove(*self.folder.iterdir())
-        self.unmount()
-        self._mount()
+    def start(self, state: str | None = None) -> None:
+        if state:
+            remove(self._store)
+            run("cp", "-a", self._store.with_suffix(f".{state}"), self._store)
+        quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
+        self._process = subprocess.Popen(self._command, env=self._env, **quiet)
+        while not os.path.ismount(self._point):
+            if self._process.poll() is not None:
+                raise RuntimeError(f"{self._command} ended without mounting")
+            time.sleep(0.01)
 
+    def stop(self) -> None:
+        process, self._process = self._process, None
+        if process and process.poll() is None:
+            run("fusermount3", "-uz", self._point)
+            process.wait()
 
-def gocryptfs(home: Path) -> Mount:
-    store, point = home / "gocryptfs", home / "theirs"
-    store.mkdir()
-    command = ["gocryptfs", "-q", "-extpass", "echo throwaway"]
-    run(*command, "-init", "-scryptn", "10", store)
-    return Mount(point, point, partial(run, *command, "-nosyslog=false", store, point))
+    def contender(self, script: str, check: str, state: str | None) -> Contender:
+        """`check` is a script that fails unless the work was done."""
 
+        def shell(script: str) -> tuple[object, ...]:
+            return "sh", "-ec", f'cd "$0"; {script}', self.folder
 
-def hackey(sample: Sample) -> Mount:
-    point = sample.home / "mounted"
-    return Mount(point, point / "c0", partial(sample.hackey, "top", "mount", point))
+        def finish() -> None:
+            run(*shell(check))
+            self.stop()
 
+        def pid() -> int:
+            return self._process.pid
 
-def write_large(folder: Path) -> None:
-    large_file(folder / "large", GIB)
-
-
-def read_large(folder: Path) -> None:
-    buffer = bytearray(MIB)
-    with open(folder / "large", "rb", buffering=0) as file:
-        while file.readinto(buffer):
-            pass
-        assert file.tell() >= GIB
-
-
-def write_small(folder: Path) -> None:
-    content = os.urandom(SMALL)
-    for index in range(5000):
-        (folder / f"file-{index:06}.dat").write_bytes(content)
-
-
-def read_small(folder: Path) -> None:
-    assert sum(len(path.read_bytes()) for path in folder.iterdir()) == 5000 * SMALL
+        return Contender(Command(*shell(script)), lambda: self.start(state), finish, pid)
 
 
-@benchmark("fusermount3", "gocryptfs", scales=False)
-def mount(bench: Bench) -> Iterator[Row]:
-    home = bench.home
-    mounts = {"ours": hackey(Sample(home / "ours")), "gocryptfs": gocryptfs(home)}
+@contextmanager
+def _mounts(bench: Bench) -> Iterator[dict[str, Mount]]:
+    sample, theirs, plain = Sample(bench.home / "ours"), bench.home / "theirs", bench.home / "plain"
+    gocryptfs = ["gocryptfs", "-q", "-extpass", "echo throwaway"]
+    theirs.mkdir()
+    run(*gocryptfs, "-init", "-scryptn", "10", theirs)
+    mounts = {
+        "ours": Mount(sample.vault, HACKEY, "mount", "-f", inside="c0", env=sample.env()),
+        "gocryptfs": Mount(theirs, *gocryptfs, "-fg", "-nosyslog", theirs),
+    }
+    if not bench.on_disk:
+        plain.mkdir()
+        mounts["passthrough"] = Mount(plain, sys.executable, "-m", "benchmarks.passthrough", plain)
     try:
-        for work, step, writes in (
-            ("mount: write 1 GiB", write_large, True),
-            ("mount: read 1 GiB", read_large, False),
-            ("mount: write 5,000 files of 4 KiB", write_small, True),
-            ("mount: read 5,000 files of 4 KiB", read_small, False),
-        ):
-            contenders = {
-                name: Contender(partial(step, each.folder), partial(each.remount, writes))
-                for name, each in mounts.items()
-            }
-            yield from bench.rows(work, contenders, fills=GIB)
+        yield mounts
     finally:
-        for each in mounts.values():
-            each.unmount()
+        for mount in mounts.values():
+            mount.stop()
+
+
+def _each(
+    mounts: Mapping[str, Mount], script: str, check: str = "true", state: str | None = None
+) -> dict[str, Contender]:
+    return {name: mount.contender(script, check, state) for name, mount in mounts.items()}
+
+
+@benchmark("fusermount3", "gocryptfs", "tar", disk=True)
+def mount_small(bench: Bench) -> Iterator[Row]:
+    count, archive = bench.scale * FILES, bench.home / "tree.tar"
+    run("tar", "cf", archive, "-C", bench.home, small_files(bench.home / "tree", count).name)
+    files = f"{count:,} files of {SMALL >> 10} KiB"
+    with _mounts(bench) as mounts:
+        all_there = f"test $(find tree -type f | wc -l) = {count}"
+        untar = _each(mounts, f"tar xf '{archive}'", all_there, "empty")
+        yield from bench.rows(f"mount: untar {files}", untar)
+        for mount in mounts.values():
+            mount.keep("full")
+        read = f"test $(tar cf - tree | wc -c) -gt {count * SMALL}"
+        yield from bench.rows(f"mount: read {files} with tar", _each(mounts, read))
+        yield from bench.rows(f"mount: `ls -lR` {files}", _each(mounts, "ls -lR tree"))
+        removal = _each(mounts, "rm -r tree", "test ! -e tree", "full")
+        yield from bench.rows(f"mount: `rm -r` {files}", removal)
+
+
+@benchmark("fusermount3", "gocryptfs", disk=True, room=4 * LARGE * MIB)
+def mount_large(bench: Bench) -> Iterator[Row]:
+    count = bench.scale * LARGE
+    size = count * MIB
+    with _mounts(bench) as mounts:
+        dd = f"dd if=/dev/zero of=large bs=1M count={count}"
+        write = _each(mounts, dd, f"test $(stat -c %s large) = {size}", "empty")
+        yield from bench.rows(f"mount: write {count:,} MiB", write, fills=size)
+        read = _each(mounts, "dd if=large bs=1M")
+        yield from bench.rows(f"mount: read {count:,} MiB", read, fills=size)
+        mounts.pop("passthrough", None)
+        append = _each(mounts, "echo line >>large", 'test "$(tail -c 5 large)" = line')
+        yield from bench.rows(f"mount: append a line to {count:,} MiB", append, fills=size)

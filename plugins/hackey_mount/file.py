@@ -21,6 +21,8 @@ from .content import Content
 from .nodes import Link, Node, Nodes, log, refusal
 
 MAX_SIZE = 4 << 40
+SMALL = (16 << 10) - 1
+"""Opening such a file fetches and decrypts all of it."""
 NO_LONGER_A_FILE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)
 _ATTEMPTS = 200
 _LONGEST_PAUSE = 0.2
@@ -84,6 +86,8 @@ class OpenFile:
 
     def _adopt(self, reader: Any) -> None:
         try:
+            if self.node.size <= SMALL:  # so that its one chunk is not decrypted twice
+                reader.read_at(0, 1)
             status = reader.status  # this authenticates the size, beyond which the kernel won't ask
         except BaseException:
             reader.close()

@@ -5,7 +5,6 @@ store those cost a request each, so they wait until a program starts to ask; see
 """
 
 import stat
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 from . import replies, wire
@@ -31,9 +30,8 @@ class Listings:
         if not offset or handle not in self._open:
             stored = self._tree.entries(folder)
             self._open[handle] = _Listing(folder.path, [".", "..", *stored], stored)
-        else:
-            self._tree.classes()
         path, names, stored = self._open[handle]
+        is_as_listed = folder.path == path and path.partition("/")[0] in self._tree.classes()
         records = []
         for position in range(offset, len(names)):
             name = names[position]
@@ -42,9 +40,11 @@ class Listings:
             if room < 0:
                 break
             entry, node = stored.get(name), None
-            if with_entries and entry and folder.path == path:
-                with suppress(OSError):  # a lookup will say why
+            if with_entries and entry and is_as_listed:
+                try:  # noqa: SIM105 - `suppress` is slow
                     node = self._tree.lookup(folder, name, entry.lstat)
+                except OSError:  # a lookup will say why
+                    pass
             if node:
                 records.append(replies.entry(node, raw))
                 number, kind = node.number, replies.TYPES[node.kind]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import os
 import threading
@@ -79,21 +78,30 @@ class Node:
             with visit:
                 self._visit = None
 
-    @contextmanager
-    def looking(self) -> Iterator[bool]:
-        """Hold the lock, or else visit a commit. Yields whether it is a visit."""
+    def looking(self) -> Look:
+        """Hold the lock, or else visit a commit. Entering it gives whether it is a visit."""
         patience = 0.0
-        while not self.lock.acquire(timeout=patience):
+        while not self.lock.acquire(True, patience):
             patience = _LOOK_AGAIN
             if visit := self._visit:
-                with visit:
-                    if self._visit is visit:
-                        yield True
-                        return
-        try:
-            yield False
-        finally:
-            self.lock.release()
+                visit.acquire()
+                if self._visit is visit:
+                    return Look(visit.release, True)
+                visit.release()
+        return Look(self.lock.release, False)
+
+
+class Look:
+    __slots__ = ("_is_visit", "_release")
+
+    def __init__(self, release: Callable[[], None], is_visit: bool) -> None:
+        self._release, self._is_visit = release, is_visit
+
+    def __enter__(self) -> bool:
+        return self._is_visit
+
+    def __exit__(self, *_: object) -> None:
+        self._release()
 
 
 class Nodes:
@@ -112,8 +120,10 @@ class Nodes:
 
     def _free_number(self, path: str) -> int:
         """A file keeps its number when it is renamed or replaced, so the first may be taken."""
-        numbers = (ROOT + 1 + hash((path, attempt)) % _NUMBERS for attempt in itertools.count())
-        return next(number for number in numbers if number not in self.by_number)
+        number = ROOT + 1 + hash(path) % _NUMBERS
+        while number in self.by_number:
+            number += 1
+        return number
 
     def add(self, path: str, status: FileStatus) -> Node:
         """Make a node that the kernel is about to be told of."""

@@ -2,6 +2,7 @@
 
 import os
 import stat
+from functools import cache
 
 from . import wire
 from .nodes import Link, Node
@@ -18,15 +19,20 @@ _BOUNDLESS = 1 << 50
 _LONGEST_NAME = 255
 
 
+@cache
+def _owner() -> tuple[int, int]:
+    return os.getuid(), os.getgid()
+
+
 def _attributes(node: Node) -> bytes:
     changed = seconds, nanos = divmod(node.touched_ns or node.mtime_ns, 1_000_000_000)
     if node.kind == "directory":
         changed = divmod(node.changed_ns, 1_000_000_000)
+    uid, gid = _owner()
     return wire.ATTRIBUTES.pack(
         node.number, node.size, (node.size + 511) // 512,
         seconds, seconds, changed[0], nanos, nanos, changed[1],
-        TYPES[node.kind] | node.mode, node.link is not Link.REMOVED, os.getuid(), os.getgid(),
-        _PREFERRED_IO,
+        TYPES[node.kind] | node.mode, node.link is not Link.REMOVED, uid, gid, _PREFERRED_IO,
     )  # fmt: skip
 
 

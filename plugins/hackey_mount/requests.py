@@ -14,6 +14,7 @@ from hackey_vault import FileChanged, HackeyFileSystem, UsageError
 
 from . import closing, replies, wire
 from .entries import Entries
+from .file import SMALL
 from .listings import Listings
 from .misses import Misses
 from .nodes import Node, log, refusal
@@ -24,7 +25,6 @@ _READ_ONLY = 0  # all such handles are alike
 _READING = Access(reads=True)
 # From Linux 6.6, a write that bypasses the page cache also clears it for other handles.
 _COHERENT_DIRECT_WRITES = 39
-_HANDED_OVER = 16 << 10  # opening a file has fetched and decrypted this much anyway
 _SAVING = ("flush", "fsync", "release")
 # A program's own business, and not worth a line in the log.
 _ORDINARY = {
@@ -238,7 +238,7 @@ class Requests:
         with node.lock:  # no other handle is opened meanwhile
             is_first = not node.was_opened
             is_news = self.tree.open(node, _READING, is_retry)
-            if is_first and not is_news and 0 < node.size <= _HANDED_OVER:
+            if is_first and not is_news and 0 < node.size <= SMALL:
                 with suppress(OSError):  # the read will say why
                     content = self.tree.files[node].read(0, node.size)
                     flags |= wire.KEEP_CACHE * self._session.fill_cache(node.number, content)

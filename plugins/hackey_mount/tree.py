@@ -4,6 +4,7 @@ import errno
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from hackey_vault import FileChanged, FileStatus, HackeyFileSystem, IntegrityError
@@ -69,7 +70,7 @@ class Tree:
 
     def _status(self, path: str, lstat: Lstat | None) -> FileStatus:
         name = path.partition("/")[0]
-        if name not in self.classes() and name not in self.classes(fresh=True):
+        if not (lstat or name in self.classes() or name in self.classes(fresh=True)):
             raise refusal(errno.ENOENT)
         try:
             if lstat:
@@ -94,7 +95,7 @@ class Tree:
         return self.path(folder, name)
 
     def lookup(self, folder: Node, name: str, lstat: Lstat | None = None) -> Node:
-        """`lstat` is that of a listing's entry."""
+        """`lstat` is that of a listing's entry, in a class that was open just now."""
         path = self.path(folder, name)
         while True:  # again only if another call changed the name meanwhile
             if node := self.nodes.by_path.get(path):
@@ -157,7 +158,7 @@ class Tree:
         self.classes()
         # Before the listing, so that a file committed meanwhile is in one or the other.
         names: dict[str, Any] = dict.fromkeys(self.uncommitted_in(path))
-        stored = sorted(self.fs.scandir(path), key=lambda entry: entry.name)
+        stored = sorted(self.fs.scandir(path), key=attrgetter("name"))
         names.update({entry.name: entry for entry in stored})
         if self.ahead:
             self.ahead.listed(path, stored)
