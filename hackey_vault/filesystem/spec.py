@@ -171,6 +171,8 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         **kwargs: Any,
     ) -> Any:
         """As fsspec's. A writer also takes `permissions`, `mtime_ns`, `durable`, `replaces`."""
+        if mode == "rb" and compression is None:
+            return self._open(path)
         if binary_mode(mode) == "rb":
             return super().open(path, mode, compression=compression, **kwargs)
         autocommit = kwargs.setdefault("autocommit", not self._saver().hold)
@@ -181,7 +183,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
             self.transaction.files.append(file)
         return file
 
-    def _open(self, path: str, mode: str = "rb", **kwargs: Any) -> Any:
+    def _open(self, path: AnyPath, mode: str = "rb", **kwargs: Any) -> Any:
         if binary_mode(mode) == "rb":
             place = paths.for_reading(self._vault, path)
             return Reader(self, posix.open_regular(place, FIRST_CHUNK + STORED_CHUNK))
@@ -343,7 +345,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
         return posix.lstat(paths.for_reading(self._vault, path))
 
     def scandir(self, path: AnyPath) -> list[Entry]:
-        """A folder's entries, in no order, like `os.scandir`. No header is read."""
+        """The entries of a class or a folder in one, in no order, like `os.scandir`."""
         return scandir(paths.for_reading(self._vault, path))
 
     def chmod(self, path: AnyPath, mode: int) -> None:

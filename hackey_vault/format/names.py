@@ -23,6 +23,7 @@ _MARKERS = {FOLDER_MARKER: "_folder", MOVE_MARKER: "_move"}
 _STORED_MARKERS = {stored: marker for marker, stored in _MARKERS.items()}
 
 _PADDING = 16
+_REMEMBERED = 4096
 _STEM_SIZE = 220  # leaves room within 255 for the suffix that a sync tool adds to a conflict
 STEM = re.compile(f"[0-9a-v]{{{_STEM_SIZE}}}-")
 _STORED_SIZES = [-(-8 * size // 5) for size in range(32, 273, _PADDING)]
@@ -57,19 +58,22 @@ def normal_name(name: str) -> str:
 class Names(Secret):
     def __init__(self, name_key: bytes) -> None:
         self._cipher = AESSIV(name_key)
+        # What `decrypt` has accepted lately: a name that was listed is soon used, or listed again.
+        self._plain: dict[str, str] = {}
+        self._stored: dict[str, str] = {}
 
     def encrypt(self, name: str) -> str:
         """Return the stored form of a normal name. For a long name it holds one "/"."""
-        if name in _MARKERS:
-            return _MARKERS[name]
+        if known := self._stored.get(name) or _MARKERS.get(name):
+            return known
         plain = to_bytes(name)
         text = base32.encode(self._cipher.encrypt(plain + bytes(-len(plain) % _PADDING), None))
         return text if len(text) <= _STEM_SIZE else f"{text[:_STEM_SIZE]}-/{text[_STEM_SIZE:]}"
 
     def decrypt(self, stored: str) -> str | None:
         """Return None unless `stored` is exactly what `encrypt` gives for a normal name."""
-        if stored in _STORED_MARKERS:
-            return _STORED_MARKERS[stored]
+        if known := self._plain.get(stored) or _STORED_MARKERS.get(stored):
+            return known
         text = stored.replace("-/", "", 1)
         if stored.find("-/") != (_STEM_SIZE if len(text) > _STEM_SIZE else -1):
             return None
@@ -84,7 +88,12 @@ class Names(Secret):
             is_normal = len(padded) - len(plain) < _PADDING and normal_name(name) == name
         except (InvalidTag, UsageError, OSError):
             return None
-        return name if is_normal else None
+        if not is_normal:
+            return None
+        if len(self._plain) >= _REMEMBERED:
+            self._plain, self._stored = {}, {}
+        self._plain[stored], self._stored[name] = name, stored
+        return name
 
     def decrypt_conflict(self, stored: str) -> str | None:
         """Return the name of which `stored` is a sync tool's copy: a stored name and a suffix."""
