@@ -1,9 +1,12 @@
 """Identities in the OS keyring. Importing `keyring` is slow, so import this module late."""
 
+import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import keyring
+import keyring.core
 from keyring.backend import KeyringBackend
 
 from ..errors import IdentityError, UsageError, suggest
@@ -13,16 +16,35 @@ from .names import normal_name
 _SERVICE = "hackey-vault"
 # A keyring cannot list its entries, so one more entry holds their names. No name starts with ".".
 _INDEX = ".names"
+_PLUGINS = "keyring.backends"
 _USE_A_FILE = (
     "use an identity file instead: make one with `hackey keygen NAME --file FILE`, "
     "then pass --key-file FILE or set HACKEY_KEY_FILE"
 )
 
 
+def _sure_to_be_found() -> KeyringBackend | None:
+    """The Secret Service, where `keyring` would choose it. Its own search runs other programs."""
+    from importlib.metadata import entry_points
+
+    if (
+        sys.platform != "linux"
+        or "KDE" in os.environ.get("XDG_CURRENT_DESKTOP", "")
+        or "PYTHON_KEYRING_BACKEND" in os.environ
+        or getattr(keyring.core, "_keyring_backend", True)  # the program has chosen one
+        or keyring.core.load_config()
+        or any(not each.module.startswith("keyring.") for each in entry_points(group=_PLUGINS))
+    ):
+        return None
+    with suppress(RuntimeError):
+        return keyring.core.load_keyring("keyring.backends.SecretService.Keyring")
+    return None
+
+
 @contextmanager
 def _os_keyring() -> Iterator[KeyringBackend]:
     try:
-        chosen = keyring.get_keyring()
+        chosen = _sure_to_be_found() or keyring.get_keyring()
         for backend in getattr(chosen, "backends", [chosen]):
             # keyrings.alt keeps secrets in plain files. The fail and null back ends rank lowest.
             if backend.priority > 0 and not type(backend).__module__.startswith("keyrings.alt"):

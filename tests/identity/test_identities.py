@@ -49,6 +49,13 @@ def test_the_os_keyring(keyring_env, tmp_path):
     del discovered["PYTHON_KEYRING_BACKEND"]
     code = f"import fsspec; print(fsspec.open('hackey://eng/a::{tmp_path}/v').open().read())"
     assert subprocess.check_output([sys.executable, "-c", code], env=discovered) == b"b'secret'\n"
+    show = [sys.executable, "-X", "importtime", "-m", "hackey_vault", "key", "show"]
+    quick = subprocess.run(show, env=discovered, capture_output=True, text=True)
+    assert quick.stdout == bob and "keyring.backends.macOS" not in quick.stderr
+    chosen = Path(keyring_env["XDG_CONFIG_HOME"], "python_keyring/keyringrc.cfg")
+    chosen.parent.mkdir(parents=True)
+    chosen.write_text("[backend]\ndefault-keyring=keyring.backends.null.Keyring")
+    assert b"no OS keyring" in subprocess.run(show, env=discovered, capture_output=True).stderr
 
 
 @pytest.mark.parametrize("backend", ["fail", "null"])
