@@ -4,10 +4,9 @@ import sys
 import threading
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
-from fsspec.callbacks import Callback
-
+from ..transfer.callbacks import SILENT, Callback
 from .output import count
 
 if TYPE_CHECKING:
@@ -21,7 +20,7 @@ _FILE_COST = 256 << 10
 """Starting a file takes about as long as moving this many bytes, on a disk or over a network."""
 
 
-class Bar(Callback):  # type: ignore[misc]
+class Bar(Callback):
     """Counts the callback's own steps and, given `total_bytes`, the bytes of its branches too."""
 
     def __init__(self, title: str, total_bytes: int | None = None, folders: int = 0) -> None:
@@ -40,15 +39,15 @@ class Bar(Callback):  # type: ignore[misc]
     def of(cls, title: str, jobs: Sequence["Job"]) -> Self:
         return cls(title, sum(job.size for job in jobs), sum(job.is_dir for job in jobs))
 
-    def branched(self, path_1: str, path_2: str, **kwargs: Any) -> Callback:
-        return _Branch(self)
+    def branched(self, path_1: str, path_2: str) -> Callback:
+        return SILENT if self._show_at == float("inf") else _Branch(self)
 
     def add_bytes(self, size: int) -> None:
         with self._lock:
             self._bytes += size
         self.call()
 
-    def call(self, *args: Any, **kwargs: Any) -> None:
+    def call(self) -> None:
         if (now := time.monotonic()) < self._show_at:
             return
         with self._lock:
@@ -61,7 +60,7 @@ class Bar(Callback):  # type: ignore[misc]
         """What is done and what there is to do, in a unit from which the time left follows."""
         if self._total_bytes is None:
             return self.value, self.size or None
-        total = self._total_bytes + _FILE_COST * (self.size or 0)
+        total = self._total_bytes + _FILE_COST * self.size
         return self._bytes + _FILE_COST * self.value, total or None
 
     def amount(self) -> str:
@@ -92,16 +91,13 @@ class Bar(Callback):  # type: ignore[misc]
         progress.start()
         return progress
 
-    def __enter__(self) -> Self:
-        return self
-
     def close(self) -> None:
         self._show_at = float("inf")
         if self._progress:
             self._progress.stop()
 
 
-class _Branch(Callback):  # type: ignore[misc]
+class _Branch(Callback):
     def __init__(self, bar: Bar) -> None:
         super().__init__()
         self._bar = bar

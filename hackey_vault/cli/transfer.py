@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated
 
 import typer
-from fsspec.callbacks import DEFAULT_CALLBACK
 
 from ..errors import UsageError
 from ..folders.body import BLOCK_SIZE
 from ..stores.backend import Terms
+from ..transfer.callbacks import SILENT
 from ..transfer.copying import Copy
 from ..transfer.download import Download
 from ..transfer.plan import Job, OnError, Tree, is_folder, plan_as_cp
@@ -80,7 +80,7 @@ def get(
     download = Download(fs._vault, local.normal(target), preserve_times=preserve)
     if target == "-":
         for source in sources:
-            download.stream(source, sys.stdout.buffer.write, DEFAULT_CALLBACK)
+            download.stream(source, sys.stdout.buffer.write, SILENT)
         return
     failures = Failures()
     jobs = _plan(

@@ -4,8 +4,6 @@ import errno
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from fsspec.callbacks import DEFAULT_CALLBACK
-
 from ..errors import UsageError
 from ..folders import moves
 from ..folders.blame import failure
@@ -17,6 +15,7 @@ from ..vault import listings, paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
 from . import trash
+from .callbacks import SILENT
 from .copying import Copy
 from .merge import Merge
 from .plan import (
@@ -78,11 +77,11 @@ def copy(saver: Saver, jobs: Sequence[Job], ignore_missing: bool) -> None:
         if not (ignore_missing and isinstance(error, FileNotFoundError)):
             raise error
 
-    Copy(saver).run(jobs, DEFAULT_CALLBACK, on_error)
+    Copy(saver).run(jobs, SILENT, on_error)
 
 
 def copy_one(saver: Saver, source: AnyPath, target: AnyPath) -> None:
-    Copy(saver).one(Job(paths.normal(source), paths.normal(target)), DEFAULT_CALLBACK)
+    Copy(saver).one(Job(paths.normal(source), paths.normal(target)), SILENT)
 
 
 def remove(

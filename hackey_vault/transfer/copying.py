@@ -1,33 +1,32 @@
 """From one place in the vault to another. Each copy gets a file key of its own."""
 
 from collections.abc import Iterator, Sequence
-
-from fsspec.callbacks import Callback
+from functools import partial
 
 from ..folders import posix
 from ..folders.content import StoredFile
 from ..folders.moves import WHOLE_FILE_PREFETCH
 from ..stores.backend import Buffer, Terms
 from ..vault import paths
-from .batch import run_jobs
+from ..vault.open import Vault
+from .batch import Sender
+from .callbacks import Callback
 from .plan import Job, OnError
 from .saving import Saver
 
 
-class Copy:
+class Copy(Sender):
     def __init__(self, saver: Saver, *, preserve_times: bool = False) -> None:
+        super().__init__(saver.vault, None if saver.hold else partial(_again, preserve_times))
         self._saver = saver
         self._preserve_times = preserve_times
-        self.done: dict[str, str] = {}
-        """The kind of each thing copied, by its target: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
-        threads = self._saver.vault.backend.traits.concurrency
         with self._saver.expecting(job.target for job in jobs if not job.is_dir):
-            run_jobs(self.one, jobs, threads, callback, on_error)
+            super().run(jobs, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
-        vault = self._saver.vault
+        vault = self._vault
         place = paths.for_reading(vault, job.source)
         try:
             file = place.folder.open(place.path, WHOLE_FILE_PREFETCH)
@@ -42,6 +41,10 @@ class Copy:
             terms = Terms(mtime_ns=file.mtime_ns if self._preserve_times else None)
             self._saver.save(job.target, file.attributes, _counted(file, callback), terms)
         self.done[job.target] = file.attributes.kind.name.lower()
+
+
+def _again(preserve_times: bool, vault: Vault) -> Copy:
+    return Copy(Saver(vault), preserve_times=preserve_times)
 
 
 def _counted(file: StoredFile, callback: Callback) -> Iterator[Buffer]:

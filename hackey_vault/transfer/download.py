@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from fsspec.callbacks import Callback
-
 from ..folders import posix
+from ..folders.body import BLOCK_SIZE
 from ..folders.content import StoredFile
 from ..folders.folder import ClassFolder
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place
@@ -15,28 +14,28 @@ from ..threads import Relay
 from ..vault import paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
-from .batch import run_jobs
+from .batch import Sender
+from .callbacks import Callback
 from .destination import Destination
 from .plan import Job, OnError
 from .trees import OwnStore
 
 
-class Download:
+class Download(Sender):
     def __init__(self, vault: Vault, root: str | None, *, preserve_times: bool = False) -> None:
         """`root` is the destination as the caller named it; None if they named every target."""
-        self._vault = vault
+        again = partial(Download, root=root, preserve_times=preserve_times)
+        super().__init__(vault, again if root else None)
         self._root = root
         self._store = OwnStore(vault)
         self._preserve_times = preserve_times
         self._classes: dict[str, ClassFolder] = {}
         self._destination = Destination(root, self._store)
-        self.done: dict[str, str] = {}
-        """The kind of each thing written, by its target: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
         if self._root:
             self._store.refuse(self._root, self._root)
-        run_jobs(self.one, jobs, self._vault.backend.traits.concurrency, callback, on_error)
+        super().run(jobs, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
         if job.is_dir:
@@ -44,7 +43,7 @@ class Download:
             return
         place = self._locate(job.source)
         try:
-            file = place.folder.open(place.path, WHOLE_FILE_PREFETCH)
+            file = place.folder.open(place.path, WHOLE_FILE_PREFETCH, job.key)
         except (IsADirectoryError, FileNotFoundError):
             if posix.lstat(place).kind != "directory":
                 raise
@@ -84,6 +83,10 @@ class Download:
 
 
 def _copy(file: StoredFile, callback: Callback, write: Callable[[Buffer], object]) -> None:
+    if file.size < BLOCK_SIZE:
+        write(file.read(0, file.size))
+        callback.relative_update(file.size)
+        return
     relay = Relay(write)
     try:
         for block in file.blocks():

@@ -8,9 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, auto
 from glob import escape, has_magic
-from typing import NamedTuple, Protocol
-
-from fsspec.utils import other_paths, stringify_path
+from typing import NamedTuple, Protocol, cast
 
 from ..errors import UsageError
 from ..vault.paths import AnyPath
@@ -36,6 +34,8 @@ class Entry(NamedTuple):
     path: str
     is_dir: bool = False
     size: int = 0
+    key: str | None = None
+    """Its stored path, if a listing of the vault gave that."""
 
 
 class Job(NamedTuple):
@@ -45,6 +45,8 @@ class Job(NamedTuple):
     size: int = 0
     named: bool = True
     """Whether the caller gave this source, or it was found inside a folder."""
+    key: str | None = None
+    """As for `Entry`."""
 
 
 class Tree(Protocol):
@@ -64,8 +66,16 @@ def is_many(paths: Paths) -> bool:
     return isinstance(paths, list | tuple)
 
 
+def as_text(path: object) -> str:
+    if isinstance(path, str):
+        return path
+    from fsspec.utils import stringify_path
+
+    return cast(str, stringify_path(path))
+
+
 def listed(paths: Paths) -> list[AnyPath]:
-    return list(paths) if isinstance(paths, list | tuple) else [stringify_path(paths)]
+    return list(paths) if isinstance(paths, list | tuple) else [as_text(paths)]
 
 
 def find(tree: Tree, path: str) -> Entry | None:
@@ -130,6 +140,8 @@ def plan(
     patterns: Patterns = Patterns.ON,
 ) -> list[Job]:
     """Pair each source in `tree` with its target in `other`."""
+    from fsspec.utils import other_paths
+
     if is_many(target):
         if is_many(source):
             entries = [Entry(tree.normal(path)) for path in listed(source)]
@@ -200,6 +212,6 @@ def _ends_with_slash(path: Paths) -> bool:
 
 def _jobs(entries: Iterable[Entry], targets: Iterable[str], named: set[str]) -> list[Job]:
     return [
-        Job(entry.path, target, entry.is_dir, entry.size, entry.path in named)
+        Job(entry.path, target, entry.is_dir, entry.size, entry.path in named, entry.key)
         for entry, target in zip(entries, targets, strict=True)
     ]

@@ -39,8 +39,9 @@ class Found(NamedTuple):
     """file, folder, symlink or special. In the vault, only `examine` tells a symlink."""
     size: int = 0
     mtime_ns: int = 0
-    handle: int | str = 0
-    """Its inode, or its stored path."""
+    inode: int = 0
+    key: str | None = None
+    """Its stored path, if a listing of the vault gave that."""
 
 
 class Side(ABC):
@@ -126,7 +127,7 @@ class LocalSide(Side):
 
     def is_key_file(self, found: Found) -> bool:
         key = self._key_file
-        is_alike = key is not None and found.handle == key.st_ino
+        is_alike = key is not None and found.inode == key.st_ino
         return bool(key and is_alike and os.path.samestat(key, os.lstat(long_path(found.path))))
 
     def examine(self, found: Found) -> Found:
@@ -225,13 +226,13 @@ class VaultSide(Side):
                     names[node.path] = name
                     self.found[name] = Found(path, "folder")
                 else:
-                    self.found[name] = Found(path, "file", node.size, 0, node.key)
+                    self.found[name] = Found(path, "file", node.size, 0, 0, node.key)
 
     def examine(self, found: Found) -> Found:
         folder, path = self._place(found)
-        with folder.open(path, key=str(found.handle or "")) as file:
+        with folder.open(path, key=found.key) as file:
             kind = "symlink" if file.attributes.kind is Kind.SYMLINK else "file"
-            return Found(found.path, kind, file.size, file.mtime_ns, found.handle)
+            return Found(found.path, kind, file.size, file.mtime_ns, 0, found.key)
 
     def content(self, found: Found) -> Iterator[Buffer]:
         folder, path = self._place(found)

@@ -3,21 +3,21 @@
 import errno
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
-from fsspec.callbacks import DEFAULT_CALLBACK, Callback
-
-from ..errors import IntegrityError, UsageError, explain
+from ..errors import UsageError
 from ..folders.blame import failure
-from ..format.header import UnknownEpoch
 from ..stores.backend import PLAINLY
 from ..threads import concurrently
 from ..vault import paths
 from ..vault.listings import TRASH
 from ..vault.open import Vault
 from . import trash
-from .copying import Copy, same_bytes
+from .batch import Sender
+from .callbacks import SILENT, Callback
+from .compare import compare
+from .copying import Copy
 from .download import Download
 from .exclude import Exclusions
 from .plan import Job, OnError
@@ -71,7 +71,7 @@ class Sync:
         *,
         delete: bool = False,
         checksum: bool = False,
-        callback: Callback = DEFAULT_CALLBACK,
+        callback: Callback = SILENT,
     ) -> Synced:
         """Say what `run` will do."""
         self._list(Exclusions(exclude))
@@ -178,39 +178,18 @@ class Sync:
         return failure(errno.EEXIST, old.path, reason)
 
     def _compare_files(self, names: list[str], checksum: bool, callback: Callback) -> None:
-        def attempt(name: str) -> bool | OSError:
-            try:
-                return self._is_alike(name, checksum)
-            except OSError as error:
-                return error
-
-        callback.set_size(len(names))
-        threads = min(self._vault.backend.traits.concurrency, 4 if checksum else len(names))
-        for name, outcome in zip(names, concurrently(attempt, names, threads), strict=True):
-            callback.relative_update(1)
-            if isinstance(outcome, OSError):
-                self._failed(outcome)
-            elif outcome:
-                self._unchanged += 1
-            else:
-                self._to_send.append(name)
-
-    def _is_alike(self, name: str, checksum: bool) -> bool:
         source, target = self._source, self._target
-        found = source.examine(source.found[name])
-        try:
-            old = target.examine(target.found[name])
-            if (old.kind, old.size) != (found.kind, found.size):
-                return False
-            if checksum or found.kind == "symlink":
-                return same_bytes(source.content(found), target.content(old))
-            return target.is_same_time(old.mtime_ns, found.mtime_ns)
-        except UnknownEpoch:
-            raise
-        except (IntegrityError, FileNotFoundError) as error:
-            if isinstance(error, IntegrityError):  # if it is the source's, sending it fails too
-                _log.warning("sending again: %s", explain(error).partition(";")[0])
-            return False
+        pairs = [(source.found[name], target.found[name]) for name in names]
+        callback.set_size(len(names))
+        with closing(compare(self._vault, source, target, pairs, checksum)) as outcomes:
+            for index, outcome in outcomes:
+                callback.relative_update(1)
+                if outcome is True:
+                    self._unchanged += 1
+                elif outcome is False:
+                    self._to_send.append(names[index])
+                else:
+                    self._failed(outcome)
 
     def _require_readable(self, names: list[str]) -> None:
         """These are read only after the deletions, which is too late to find out."""
@@ -230,7 +209,7 @@ class Sync:
             found = self._source.found[name]
             is_dir = found.kind == "folder"
             size = found.size if found.kind == "file" else 0
-            yield Job(found.path, self._target_of(name), is_dir, size, not name)
+            yield Job(found.path, self._target_of(name), is_dir, size, not name, found.key)
 
     def _target_of(self, name: str) -> str:
         """As far as it exists, as the target spells it: a local name need not be in NFC."""
@@ -241,18 +220,18 @@ class Sync:
         start = there[name].path if name else self._target.top
         return start.rstrip("/") + rest if rest else start
 
-    def run(self, callback: Callback = DEFAULT_CALLBACK, *, to_trash: bool = False) -> Synced:
+    def run(self, callback: Callback = SILENT, *, to_trash: bool = False) -> Synced:
         if to_trash and not isinstance(self._target, VaultSide):
             raise UsageError("only a target in the vault has a trash")
         self._send(self._to_send, callback)
         if not self._has_failed:
             self._delete(to_trash)
         if self._to_send_last and not self._has_failed:
-            self._send(self._to_send_last, DEFAULT_CALLBACK)
+            self._send(self._to_send_last, SILENT)
         return Synced(sorted(self._sent), sorted(self._deleted), self._unchanged)
 
     def _send(self, names: list[str], callback: Callback) -> None:
-        sender: Download | Upload | Copy
+        sender: Sender
         if isinstance(self._target, LocalSide):
             sender = Download(self._vault, self._target.top, preserve_times=True)
         elif isinstance(self._source, LocalSide):

@@ -5,9 +5,6 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
-from fsspec.implementations.local import LocalFileSystem, make_path_posix
-from fsspec.utils import stringify_path
-
 from .. import system
 from ..errors import UsageError
 from ..folders.listing import Role
@@ -15,7 +12,7 @@ from ..vault import listings, paths
 from ..vault.listings import Info
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
-from .plan import Entry, OnError, find, reraise
+from .plan import Entry, OnError, as_text, find, reraise
 
 
 class VaultTree:
@@ -49,7 +46,7 @@ class VaultTree:
             return [entry for top in tops for entry in self._whole_class(top)]
         place = paths.for_reading(self.vault, path)
         return [
-            Entry(place.folder.plain(node.path), node.role is Role.FOLDER, node.size)
+            Entry(place.folder.plain(node.path), node.role is Role.FOLDER, node.size, node.key)
             for node in listings.visible(place, True, self._on_unplaced, self._on_unplaced)
         ]
 
@@ -113,8 +110,8 @@ class LocalTree:
         self._store = store
 
     def normal(self, path: AnyPath) -> str:
-        text = stringify_path(path).removeprefix("file://").removeprefix("local://")
-        return os.path.abspath(str(make_path_posix(text))).replace(os.sep, "/")
+        text = as_text(path).removeprefix("file://").removeprefix("local://")
+        return os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
 
     def describe(self, path: str) -> Entry:
         return _entry(path, os.stat(system.long_path(path)))
@@ -142,6 +139,8 @@ class LocalTree:
                     pending.append((entry.path, depth + 1))
 
     def glob(self, pattern: str, maxdepth: int | None) -> Iterable[Entry]:
+        from fsspec.implementations.local import LocalFileSystem
+
         matches = LocalFileSystem().glob(pattern, maxdepth=maxdepth)
         return [find(self, path) or Entry(path) for path in matches]
 

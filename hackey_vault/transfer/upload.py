@@ -6,9 +6,7 @@ import os
 import stat
 import unicodedata
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-
-from fsspec.callbacks import Callback
+from functools import partial
 
 from .. import system
 from ..errors import UsageError
@@ -17,7 +15,9 @@ from ..folders.body import BLOCK_SIZE
 from ..format.header import Attributes, Kind
 from ..stores.backend import Buffer, Terms
 from ..vault import paths
-from .batch import run_jobs
+from ..vault.open import Vault
+from .batch import Sender
+from .callbacks import Callback
 from .plan import Job, OnError
 from .saving import Saver
 from .trees import OwnStore
@@ -25,20 +25,20 @@ from .trees import OwnStore
 _log = logging.getLogger("hackey_vault")
 
 
-class Upload:
+class Upload(Sender):
     def __init__(self, saver: Saver, terms: Terms, *, preserve_times: bool = False) -> None:
+        super().__init__(
+            saver.vault, None if saver.hold else partial(_again, terms, preserve_times)
+        )
         self._saver = saver
         self._terms = terms
         self._preserve_times = preserve_times
-        self.done: dict[str, str] = {}
-        """The kind of each thing stored, by its target: file, folder or symlink."""
 
     def run(self, jobs: Sequence[Job], callback: Callback, on_error: OnError) -> None:
-        vault = self._saver.vault
-        jobs = _outside(OwnStore(vault), jobs)
+        jobs = _outside(OwnStore(self._vault), jobs)
         _refuse_twins(jobs)
         with self._saver.expecting(job.target for job in jobs if not job.is_dir):
-            run_jobs(self.one, jobs, vault.backend.traits.concurrency, callback, on_error)
+            super().run(jobs, callback, on_error)
 
     def one(self, job: Job, callback: Callback) -> None:
         if job.is_dir:
@@ -84,9 +84,11 @@ class Upload:
         attributes, terms = Attributes(Kind.FILE, mode), self._terms_for(status)
         # Only a read tells where the end is: a file can grow, and those in /proc claim no size.
         is_small = status.st_size < BLOCK_SIZE
-        with _reading(job.source):
+        try:
             start = os.read(descriptor, status.st_size + 1) if is_small else b""
             more = os.read(descriptor, 1) if start else b""
+        except OSError as error:
+            raise _in_reading(job, error) from None
         content = (
             start if is_small and not more else _blocks(start + more, descriptor, job, callback)
         )
@@ -99,22 +101,25 @@ class Upload:
         return self._terms._replace(mtime_ns=status.st_mtime_ns) if keep else self._terms
 
 
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    """Name the local file in an error. `Blame` would put it down to the store."""
-    try:
-        yield
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, name) from None
+def _again(terms: Terms, preserve_times: bool, vault: Vault) -> Upload:
+    return Upload(Saver(vault), terms, preserve_times=preserve_times)
+
+
+def _in_reading(job: Job, error: OSError) -> OSError:
+    """Name the local file. `Blame` would put the error down to the store."""
+    return OSError(error.errno, error.strerror, job.source)
 
 
 def _blocks(start: bytes, descriptor: int, job: Job, callback: Callback) -> Iterator[Buffer]:
     yield start
     buffer = memoryview(bytearray(BLOCK_SIZE))
-    with _reading(job.source), open(descriptor, "rb", buffering=0, closefd=False) as file:
-        while size := file.readinto(buffer):
-            yield buffer[:size]
-            callback.relative_update(size)
+    try:
+        with open(descriptor, "rb", buffering=0, closefd=False) as file:
+            while size := file.readinto(buffer):
+                yield buffer[:size]
+                callback.relative_update(size)
+    except OSError as error:
+        raise _in_reading(job, error) from None
 
 
 def _special(job: Job) -> OSError:
