@@ -140,11 +140,10 @@ def rm(
       hackey rm -r eng/drafts --no-trash --yes
     """
     fs = filesystem(settings)
-    is_named = bool(settings.name)
 
     def remove(path: str) -> None:
         path = str(paths.for_removing(fs._vault, path))
-        if to_trash or (to_trash is None and is_named and not trash.is_inside(path)):
+        if to_trash or (to_trash is None and settings.name and not trash.is_inside(path)):
             trash.discard(fs._vault, path, recursive)
             note(f"Moved {path} to the trash; `hackey trash restore` brings it back.")
             return

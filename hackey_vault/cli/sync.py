@@ -10,7 +10,7 @@ from ..errors import UsageError
 from ..transfer.sync import Sync, Synced
 from ..vault import paths
 from ..vault.settings import Settings
-from .options import DryRun, Json, Yes, filesystem, with_settings
+from .options import DryRun, Json, Yes, open_vault, with_settings
 from .output import Failures, confirm, count, note, say, say_json
 from .progress import Bar, tally
 
@@ -70,7 +70,7 @@ def sync(
     if to_trash and not (delete and target.startswith(paths.PREFIX)):
         raise UsageError("--trash goes with --delete, and a target in the vault")
     failures = Failures()
-    job = Sync(filesystem(settings)._vault, source, target, failures)
+    job = Sync(open_vault(settings), source, target, failures)
     with Bar("compare") as bar:
         plan = job.compare(exclude or (), delete=delete, checksum=checksum, callback=bar)
     if dry_run:

@@ -1,13 +1,14 @@
 """put, get and cp."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated
 
 import typer
 
 from ..errors import UsageError
 from ..folders.body import BLOCK_SIZE
+from ..format.header import Attributes
 from ..stores.backend import Terms
 from ..transfer.callbacks import SILENT
 from ..transfer.copying import Copy
@@ -18,7 +19,7 @@ from ..transfer.trees import LocalTree, OwnStore, VaultTree
 from ..transfer.upload import Upload
 from ..vault import paths
 from ..vault.settings import Settings
-from .options import Recursive, filesystem, with_settings
+from .options import Recursive, open_vault, with_settings
 from .output import Failures, note
 from .progress import Bar, tally
 
@@ -44,20 +45,25 @@ def put(
       hackey put -r src eng
       pg_dump app | hackey put - finance/app.sql
     """
-    fs = filesystem(settings)
-    paths.for_writing(fs._vault, target)
+    vault = open_vault(settings)
+    paths.for_writing(vault, target)
     if sources == ["-"]:
-        with Bar("put", 0) as bar, fs.open(target, "wb", durable=sync) as writer:
-            while block := sys.stdin.buffer.read(BLOCK_SIZE):
-                bar.add_bytes(writer.write(block))
+        with Bar("put", 0) as bar:
+            Saver(vault).save(target, Attributes(), _stdin(bar), Terms(durable=sync))
         return
     failures = Failures()
-    local = LocalTree(failures, OwnStore(fs._vault))
-    jobs = _plan(local, sources, VaultTree(fs._vault), target, recursive, failures)
-    upload = Upload(Saver(fs._vault), Terms(durable=sync), preserve_times=preserve)
+    local = LocalTree(failures, OwnStore(vault))
+    jobs = _plan(local, sources, VaultTree(vault), target, recursive, failures)
+    upload = Upload(Saver(vault), Terms(durable=sync), preserve_times=preserve)
     with Bar.of("put", jobs) as bar:
         upload.run(jobs, bar, failures)
     _finish("Stored", upload.done, recursive, failures)
+
+
+def _stdin(bar: Bar) -> Iterator[bytes]:
+    while block := sys.stdin.buffer.read(BLOCK_SIZE):
+        yield block
+        bar.add_bytes(len(block))
 
 
 @with_settings
@@ -75,16 +81,16 @@ def get(
       hackey get eng/plans/plan.txt .
       hackey get -r eng/src restored
     """
-    fs = filesystem(settings)
+    vault = open_vault(settings)
     local = LocalTree()
-    download = Download(fs._vault, local.normal(target), preserve_times=preserve)
+    download = Download(vault, local.normal(target), preserve_times=preserve)
     if target == "-":
         for source in sources:
             download.stream(source, sys.stdout.buffer.write, SILENT)
         return
     failures = Failures()
     jobs = _plan(
-        VaultTree(fs._vault, on_unplaced=failures), sources, local, target, recursive, failures
+        VaultTree(vault, on_unplaced=failures), sources, local, target, recursive, failures
     )
     with Bar.of("get", jobs) as bar:
         download.run(jobs, bar, failures)
@@ -106,7 +112,7 @@ def cp(
       hackey cp eng/plans/q3.txt board/
       hackey cp -r eng/site eng/site-2027
     """
-    vault, failures = filesystem(settings)._vault, Failures()
+    vault, failures = open_vault(settings), Failures()
     paths.for_writing(vault, target)
     tree = VaultTree(vault, on_unplaced=failures)
     jobs = _plan(tree, sources, tree, target, recursive, failures)

@@ -8,7 +8,7 @@ from ..errors import UsageError
 from ..transfer import trash
 from ..transfer.trash import Trashed
 from ..vault.settings import Settings
-from .options import DryRun, Json, Yes, filesystem, with_settings
+from .options import DryRun, Json, Yes, open_vault, with_settings
 from .output import Failures, confirm, count, local_time, note, say, say_json
 
 Where = Annotated[str, typer.Argument(metavar="[CLASS/PATH]", show_default=False)]
@@ -20,7 +20,7 @@ def trash_list(settings: Settings, path: Where = "", as_json: Json = False) -> N
 
     Example: hackey trash list eng
     """
-    found = trash.contents(filesystem(settings)._vault, path)
+    found = trash.contents(open_vault(settings), path)
     if as_json:
         say_json([{**each._asdict(), "deleted": each.deleted.timestamp()} for each in found])
     elif found:
@@ -59,7 +59,7 @@ def trash_restore(
     """
     if to is not None and len(files) > 1:
         raise UsageError("--to takes one path; restore them one at a time")
-    vault, failures = filesystem(settings)._vault, Failures()
+    vault, failures = open_vault(settings), Failures()
     for path in files:
         try:
             note(*(f"Restored {each}." for each in trash.restore(vault, path, to, id)))
@@ -83,7 +83,7 @@ def trash_empty(
 
     Example: hackey trash empty eng --older-than 30 --yes
     """
-    vault, failures = filesystem(settings)._vault, Failures()
+    vault, failures = open_vault(settings), Failures()
     found = trash.contents(vault, path, older_than)
     if not found:
         note("There is nothing to delete.")

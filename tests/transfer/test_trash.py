@@ -107,6 +107,19 @@ def test_the_commands(org, run):
     assert run("trash list") == "The trash is empty.\n"
 
 
+def test_it_is_the_default_in_a_named_vault(org, run, tmp_path):
+    fs, env = org.fs(), {"HACKEY_CONFIG_DIR": str(tmp_path / "config")}
+    fs.pipe(FILES)
+    run(f"vault add work {org.vault} --key-file {org.key_file('bob')}", env=env)
+    run("rm -r eng/d/e", env=env)
+    run("rm eng/a --vault work", env=env)
+    run("rm eng/d/b --no-trash", env=env)
+    assert listed(fs) == [("eng/d/e", 1, 3), ("eng/a", 1, 1)]
+    run(f"rm {fs.list_trash()[1].trash_path}", env=env)
+    assert listed(fs) == [("eng/d/e", 1, 3)]
+    assert "Sent 0 files, 2 folders" in run("sync hackey://eng::work out", env=env)
+
+
 def test_status_and_reencrypt_cover_it(org, run):
     fs = org.fs()
     fs.pipe(FILES)
