@@ -14,7 +14,7 @@ import typer
 from ..errors import UsageError
 from ..identity.keys import refuse_secret
 from .output import exit_code, prepare_streams, report_error
-from .shortcut import plain_cat
+from .shortcut import run_plainly
 from .tasks import ByTask
 
 PLUGIN_GROUP = "hackey_vault.commands"
@@ -94,14 +94,7 @@ def _terminate(number: int, _: FrameType | None) -> None:
 
 
 def _run(words: list[str]) -> None:
-    if arguments := plain_cat(words):
-        from .cat import cat
-
-        try:
-            cat(**arguments)
-        except typer.Exit as stop:
-            sys.exit(stop.exit_code)
-    else:
+    if not run_plainly(words):
         build_app(words[0] if words else None)(words, prog_name="hackey")
 
 

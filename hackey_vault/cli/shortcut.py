@@ -1,25 +1,60 @@
-"""A plain `hackey cat` skips Typer's parser, whose imports take longer than the command does.
-
-Scripts call it once for each file. Anything unusual, or wrong, is left to Typer.
+"""Plain uses of the commands that move data skip Typer's parser, whose imports can take longer
+than the command does. Anything unusual, or wrong, is left to Typer.
 """
 
-from collections.abc import Sequence
-from typing import Any
+import inspect
+import sys
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, get_args
 
-_OPTIONS = {"--vault": "vault", "--as": "identity", "--key-file": "key_file", "--trust": "trust"}
+import typer
+from typer.models import ArgumentInfo
+
+_HOMES = {"cat": "cat", "put": "transfer", "get": "transfer", "cp": "transfer", "sync": "sync"}
 
 
-def plain_cat(words: Sequence[str]) -> dict[str, Any] | None:
-    """Return the arguments that Typer would pass to `cat`, or None if it should do so itself."""
-    if not words or words[0] != "cat":
-        return None
-    arguments: dict[str, Any] = {"files": [], **dict.fromkeys(_OPTIONS.values())}
-    rest = iter(words[1:])
+def run_plainly(words: Sequence[str]) -> bool:
+    """Return False if Typer should run the command instead."""
+    if not words or words[0] not in _HOMES:
+        return False
+    command = getattr(import_module(f".{_HOMES[words[0]]}", __package__), words[0])
+    if (arguments := parse(command, words[1:])) is None:
+        return False
+    try:
+        command(**arguments)
+    except typer.Exit as stop:
+        sys.exit(stop.exit_code)
+    except typer.Abort:
+        sys.exit("Aborted!")
+    return True
+
+
+def parse(command: Callable[..., None], words: Sequence[str]) -> dict[str, Any] | None:
+    """What Typer would pass. It knows switches, options that take one text, and paths."""
+    arguments: dict[str, Any] = {}
+    flags: dict[str, tuple[str, bool]] = {}
+    slots: list[tuple[str, bool]] = []
+    for name, parameter in inspect.signature(command).parameters.items():
+        kind, info = get_args(parameter.annotation)
+        arguments[name] = parameter.default
+        if isinstance(info, ArgumentInfo):
+            slots.append((name, kind is not str))
+        elif kind in (bool, str | None):
+            flags |= dict.fromkeys((info.default, *info.param_decls), (name, kind is bool))
+    given, rest = [], iter(words)
     for word in rest:
-        if not word.startswith("-"):
-            arguments["files"].append(word)
-        elif word in _OPTIONS and (value := next(rest, None)) is not None:
-            arguments[_OPTIONS[word]] = value
+        name, is_switch = flags.get(word, ("", False))
+        if word == "-" or not word.startswith("-"):
+            given.append(word)
+        elif name and (value := is_switch or next(rest, None)) is not None:
+            arguments[name] = value
         else:
             return None
-    return arguments if arguments["files"] else None
+    spare = len(given) - len(slots)
+    if spare < 0 or (spare and not slots[0][1]):
+        return None
+    for name, takes_many in slots:
+        size = 1 + spare * takes_many
+        arguments[name], given = given[:size] if takes_many else given[0], given[size:]
+    return arguments

@@ -14,7 +14,7 @@ import pytest
 import typer
 
 from hackey_vault import cli
-from hackey_vault.cli.shortcut import plain_cat
+from hackey_vault.cli.shortcut import parse
 
 from ..support import HACKEY, hackey, require, snapshot
 
@@ -201,27 +201,50 @@ def test_shell_completion():
     assert hackey(env=env).out.split() == ["remove", "rekey"]
 
 
+def parsed_both_ways(line):
+    name, *words = line.split()
+    app = cli.build_app(name)
+    (function,) = (c.callback for c in app.registered_commands if c.callback.__name__ == name)
+    command = typer.main.get_command(app).commands[name]
+    return parse(function, words), lambda: command.make_context(name, words).params
+
+
 @pytest.mark.parametrize(
-    "line", ["a", "a b --as x", "--vault v a --key-file k --trust t", "a --as x --as -y"]
+    "line",
+    [
+        "cat a",
+        "cat a b --as x",
+        "cat --vault v a --key-file k --trust t",
+        "cat a --as x --as -y",
+        "put -r a b --sync c -p",
+        "get a -",
+        "cp --recursive a b",
+        "sync a --delete b -y --json",
+    ],
 )
-def test_the_shortcut_for_cat_parses_as_typer_does(line):
-    command = typer.main.get_command(cli.build_app("cat")).commands["cat"]
-    parsed = command.make_context("cat", line.split()).params
-    assert plain_cat(["cat", *line.split()]) == {**parsed, "files": list(parsed["files"])}
+def test_the_shortcut_parses_as_typer_does(line):
+    ours, theirs = parsed_both_ways(line)
+    assert ours == {k: list(v) or None if type(v) is tuple else v for k, v in theirs().items()}
 
 
-def test_the_shortcut_for_cat_leaves_the_rest_to_typer():
-    for line in ("", "ls a", "cat", "cat -h", "cat a --as", "cat a --as=x", "cat -- -a"):
-        assert plain_cat(line.split()) is None
+def test_the_shortcut_leaves_the_rest_to_typer():
+    for line in (
+        "cat", "cat -h", "cat a --as", "cat a --as=x", "cat -- -a", "put a", "put -rp a b",
+        "sync a b c", "sync a b --exclude c",
+    ):  # fmt: skip
+        assert parsed_both_ways(line)[0] is None
 
 
-def test_cat_imports_nothing_that_it_does_not_need(org):
+@pytest.mark.parametrize("line", ["cat eng/a", "get eng/a -", "sync hackey://eng/a a"])
+def test_a_plain_command_imports_nothing_that_it_does_not_need(org, line):
     org.fs().touch("eng/a")
-    command = [sys.executable, "-X", "importtime", *HACKEY[1:], "cat", "eng/a"]
+    words = [str(org.home / word) if word == "a" else word for word in line.split()]
+    command = [sys.executable, "-X", "importtime", *HACKEY[1:], *words]
     err = subprocess.run(command, env={**os.environ, **org.env()}, capture_output=True).stderr
     loaded = {line.split()[-1].decode() for line in err.splitlines()}
     assert "hackey_vault.vault" in loaded
     assert not loaded & {
+        "fsspec",
         "keyring",
         "pydantic",
         "watchdog",

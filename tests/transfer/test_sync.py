@@ -124,7 +124,7 @@ def test_an_unreadable_source_deletes_nothing(org, run, src, monkeypatch, call):
     real, closed = getattr(os, call), str(src / ("d/e" if call == "listdir" else "d/e/c"))
 
     def refusing(path, *arguments, **options):
-        if path == closed:
+        if str(path).rstrip("/") == closed:
             raise OSError(errno.EACCES, "Permission denied", path)
         return real(path, *arguments, **options)
 
