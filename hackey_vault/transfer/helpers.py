@@ -109,7 +109,9 @@ def _processes() -> int:
         if not (given.isdecimal() and int(given)):
             raise UsageError(f"HACKEY_PROCESSES is a number from 1 up, not {given!r}")
         return int(given)
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count()
+    cores = os.cpu_count()
+    if sys.platform == "linux":
+        cores = len(os.sched_getaffinity(0))
     return min(cores or 1, _MOST_PROCESSES)
 
 

@@ -26,7 +26,7 @@ from ..vault import listings, paths
 from ..vault.open import Vault
 from .exclude import Exclusions
 from .plan import OnError
-from .trees import LocalTree, OwnStore
+from .trees import LocalTree, OwnStore, names_in
 
 _log = logging.getLogger("hackey_vault")
 _LOCAL_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "folder"}
@@ -95,7 +95,7 @@ class LocalSide(Side):
         while pending:
             prefix, folder = pending.pop()
             try:
-                entries = sorted(os.listdir(long_path(folder + "/")))
+                entries = sorted(names_in(folder))
             except OSError as error:
                 self.passed_over.add(prefix[:-1])
                 on_error(error)

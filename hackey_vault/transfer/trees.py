@@ -123,7 +123,7 @@ class LocalTree:
             if self._store and self._store.around(folder):
                 continue
             try:
-                names = os.listdir(system.long_path(folder + "/"))
+                names = names_in(folder)
             except OSError as error:
                 self._on_error(error)
                 continue
@@ -143,6 +143,11 @@ class LocalTree:
 
         matches = LocalFileSystem().glob(pattern, maxdepth=maxdepth)
         return [find(self, path) or Entry(path) for path in matches]
+
+
+def names_in(folder: str) -> list[str]:
+    """Without its slash, the top of a disk is "" or "C:"."""
+    return os.listdir(system.long_path(folder if "/" in folder else f"{folder}/"))
 
 
 def _entry(path: str, status: os.stat_result) -> Entry:
