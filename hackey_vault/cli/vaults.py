@@ -38,14 +38,13 @@ def vault_add(
         raise UsageError("the store is empty; give the vault's path or URL")
     settings = Settings.resolve(store, identity, key_file, trust)
     before = _unless_taken(named.load(), name, settings.vault)
-    trust = trust or os.environ.get("HACKEY_TRUST") or before.trust
+    trust = settings.trust or before.trust
     settings = Settings.resolve(settings.vault, *_identity(settings, before), trust)
     manifest = _look(settings)
-    if settings.key_file and not os.path.isfile(settings.key_file):
-        load_identity(None, settings.key_file)  # says what is wrong, and asks for no passphrase
-    elif settings.identity:
-        load_identity(settings.identity, None)
-    elif not settings.key_file:
+    if settings.identity or settings.key_file:
+        with suppress(UsageError):  # it has a passphrase, and there is no terminal to ask on
+            load_identity(settings.identity, settings.key_file)
+    else:
         settings = replace(settings, identity=_from_keyring(manifest))
     with named.editing() as config:
         _unless_taken(config, name, settings.vault)

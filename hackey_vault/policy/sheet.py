@@ -58,9 +58,9 @@ class Problems:
 def read(path: str) -> list[Row]:
     text = _text(path)
     rows, problems = [], Problems(path)
-    separator, columns, first = _layout(text, path)
+    separator, columns, first, header = _layout(text, path)
     for line, cells in _records(text, separator, path):
-        if line >= first and not _columns(cells):  # a header can be repeated on each page
+        if line >= first and cells != header:  # a header can be repeated on each page
             try:
                 rows.append(_row(line, cells, columns, os.path.dirname(path)))
             except UsageError as error:
@@ -100,20 +100,20 @@ def _records(text: str, separator: str, path: str) -> Iterator[_Record]:
         raise UsageError(f"{path}, line {line}: {error}; check its quotes") from None
 
 
-def _layout(text: str, path: str) -> tuple[str, _Columns, int]:
-    """The separator, where each column is, and the line on which the people start."""
+def _layout(text: str, path: str) -> tuple[str, _Columns, int, list[str]]:
+    """The separator, where each column is, the line on which the people start, and the header."""
     top = "\n".join(text.split("\n", _LINES_TO_HEADER)[:_LINES_TO_HEADER])
     tables = {separator: list(_records(top, separator, path)) for separator in _SEPARATORS}
     for separator, records in tables.items():
         for line, cells in records:
-            if columns := _columns(cells):
-                return separator, columns, line + 1
             if any(map(has_key, cells)):
                 break
+            if columns := _columns(cells):
+                return separator, columns, line + 1, cells
     for separator, records in tables.items():  # no header, though there may be a title
         line, cells = next(((n, c) for n, c in records if sum(map(bool, c)) > 1), (0, []))
         if len(cells) > 2 and has_key(cells[2]) and not any(cells[3:]):
-            return separator, {name: at for at, name in enumerate(_HEADINGS)}, line
+            return separator, {name: at for at, name in enumerate(_HEADINGS)}, line, []
     raise UsageError(f"{path} has no header that names its columns; start it with person,class,key")
 
 

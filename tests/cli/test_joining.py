@@ -114,6 +114,8 @@ def test_what_cannot_work_is_not_kept(org, other, config):
     inline(*add, org.vault, "--trust", other.fingerprint, code=4)
     inline(*add, "/no/such/place", "--trust", org.fingerprint, code=1)
     inline(*add, org.vault, "--key-file", "missing.key", code=1)
+    Path("bob.pub").write_text(org.key("bob"))
+    assert "not an identity" in inline(*add, org.vault, "--key-file", "bob.pub", code=1).err
     inline("vault", "add", "a/b", org.vault, code=2)
     assert not config.exists()
     unwritable = {"HACKEY_CONFIG_DIR": f"{org.key_file('bob')}/x"}

@@ -57,6 +57,12 @@ def test_what_cannot_be_read(tmp_path, content, reason):
         sheet.read(str(write(tmp_path / "staff.csv", content)))
 
 
+@pytest.mark.parametrize("header", ["", "person,class,key\n"])
+def test_a_row_that_sounds_like_a_header(tmp_path, header):
+    rows = sheet.read(str(write(tmp_path / "staff.csv", f"{header}user,team,{A}\nuser,group,")))
+    assert [row.classes for row in rows] == [["team"], ["group"]]
+
+
 def test_it_shows_the_plan_and_publishes_one_manifest(org):
     write(org.home / "erin.pub", org.key("erin"))
     staff = write(org.home / "staff.csv", PLAIN + "erin,finance,erin.pub\nbob,finance,\n")
