@@ -36,12 +36,17 @@ def move(fs: HackeyFileSystem, source: str, target: str) -> None:
         if error.errno not in _IN_THE_WAY or f"/{error.filename}" != target:
             raise
     tag = hashlib.sha256(source.encode("utf-8", "surrogateescape")).hexdigest()[:8]
-    new = _beside(target, "arriving", tag)
+    new = _beside(target, "arriving", tag if fs.isdir(source) else secrets.token_hex(4))
     _carry(fs, source, new)
     try:
         _swap(fs, new, target)
     except Exception as error:
-        _put_back(fs, new, source, error)
+        if hasattr(error, "__notes__"):
+            # The target may hold part of it. With the rest back at the source, a retry would
+            # replace the one part by the other.
+            error.add_note(f"what was {source[1:]} is in {new[1:]} or {target[1:]}")
+        else:
+            _put_back(fs, new, source, error)
         raise
 
 

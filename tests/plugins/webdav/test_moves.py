@@ -2,12 +2,14 @@
 
 import errno
 import itertools
+from contextlib import suppress
 
 import pytest
 
 from hackey_vault import HackeyFileSystem
+from hackey_webdav import moves
 
-from ...support.faults import STORES, contents, new_org
+from ...support.faults import STORES, Checkpoint, Faults, contents, new_org
 from ...support.webdav import serving
 from .test_access import flip
 
@@ -76,3 +78,22 @@ def test_a_failure_in_the_exchange_is_undone(dav, fs, monkeypatch, method, word)
     monkeypatch.setattr(HackeyFileSystem, "replace", failing)
     assert dav.status(method, "eng/s", to="eng/t") == 507
     assert contents(fs) == before
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("kind", ["late error", "crash"])
+def test_no_failure_of_a_move_nor_its_retry_loses_a_file(tmp_path, monkeypatch, store, kind):
+    org, new, old = new_org(tmp_path, store), {"/a": b"new a", "/b": b"new b"}, TARGETS["folder"]
+    fs = org.fs("bob")
+    fs.pipe(at("eng/s", new) | at("eng/t", old))
+
+    def move():
+        moves.move(fs, "/eng/s", "/eng/t")
+
+    for _ in Faults(monkeypatch).at_each_step(kind, move, Checkpoint(org)):
+        found = contents(fs)
+        is_replaced = at("eng/t", new).items() <= found.items()
+        assert is_replaced or set(old.values()) <= set(found.values())
+        with suppress(OSError):
+            move()
+        assert set(new.values()) <= set(contents(fs).values())
