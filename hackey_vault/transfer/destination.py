@@ -5,8 +5,8 @@ import errno
 import os
 import stat
 import unicodedata
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 from .. import system
@@ -38,7 +38,9 @@ class Destination:
 
     def _require_holdable(self, path: str) -> None:
         """Before the system sees a path, which it might read as leading elsewhere."""
-        for name in os.path.splitdrive(path)[1].split("/"):
+        folder, _, last = path.rpartition("/")
+        is_ready = folder in self._ready_folders
+        for name in [last] if is_ready else os.path.splitdrive(path)[1].split("/"):
             if not system.can_hold(name):
                 reason = f"Windows cannot hold the name {name!r}; get it under another name"
                 raise OSError(errno.EINVAL, reason, path)
@@ -84,7 +86,7 @@ class Destination:
     def symlink(self, content: str, target: str) -> None:
         self._require_holdable(target)
         self.make_folder(os.path.dirname(target))
-        with _naming(target):
+        with _Naming(target):
             self._place(lambda name: os.symlink(content, long_path(name)), target, None)
 
     def save(self, target: str, mode: int, fill: Fill, mtime_ns: int | None = None) -> None:
@@ -93,7 +95,8 @@ class Destination:
             with open(target, "wb") as device:
                 return fill(device.write)
         self._require_holdable(target)
-        self.make_folder(os.path.dirname(target))
+        if target.rpartition("/")[0] not in self._ready_folders:
+            self.make_folder(os.path.dirname(target))
         if is_named and os.path.islink(target):
             target = os.path.realpath(target).replace(os.sep, "/")
             self._store.refuse(os.path.dirname(target), target)
@@ -118,7 +121,7 @@ class Destination:
             fill(partial(_write, descriptor, target))
             # Python calls linkat, which follows that link, only if it is given a dir_fd.
             link = partial(os.link, f"/proc/self/fd/{descriptor}", src_dir_fd=descriptor)
-            with _naming(target):
+            with _Naming(target):
                 date(descriptor)
                 self._place(link, target, descriptor)
         finally:
@@ -128,7 +131,7 @@ class Destination:
         self, target: str, mode: int, fill: Fill, date: Callable[[int | str], None]
     ) -> None:
         temporary = long_path(_name_beside(target))
-        with _naming(target):
+        with _Naming(target):
             descriptor = os.open(temporary, _WRITE | os.O_CREAT | os.O_EXCL, mode)
         try:
             try:
@@ -136,7 +139,7 @@ class Destination:
             except BaseException:
                 os.close(descriptor)
                 raise
-            with _naming(target):
+            with _Naming(target):
                 replaces = os.path.lexists(long_path(target))
                 system.close_dated(descriptor, temporary, date, sync=replaces)
                 try:
@@ -186,13 +189,18 @@ def _taken(path: str, twin: str) -> FileExistsError:
     return FileExistsError(errno.EEXIST, reason, path)
 
 
-@contextmanager
-def _naming(target: str) -> Iterator[None]:
+class _Naming:
     """Have an error name the file, and not its temporary."""
-    try:
-        yield
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, target) from None
+
+    def __init__(self, target: str) -> None:
+        self._target = target
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
+        if isinstance(error, OSError):
+            raise OSError(error.errno, error.strerror, self._target) from None
 
 
 def _write(descriptor: int, name: str, block: Buffer) -> None:
@@ -204,8 +212,9 @@ def _write(descriptor: int, name: str, block: Buffer) -> None:
 
 def _create_unnamed(target: str, mode: int) -> int | None:
     """On Linux the file has no name until it is whole, so even a kill leaves no plaintext."""
+    folder = target.rpartition("/")[0] or "/"
     try:
-        return os.open(os.path.dirname(target), _UNNAMED | _WRITE, mode) if _UNNAMED else None
+        return os.open(folder, _UNNAMED | _WRITE, mode) if _UNNAMED else None
     except OSError:
         return None  # not every disk can; any other cause shows when it is tried by name
 

@@ -38,6 +38,14 @@ def _split(text: str) -> Path:
             f"{text.partition('::')[0]!r} came with a chained store as part of its name; "
             "give this tool a plain hackey:// URL, and the vault as an option"
         )
+    above, _, last = text.rpartition("/")
+    if last not in ("", ".", "..") and (folder := _names(above + "/")):
+        return (*folder, normal_name(last))
+    return _names(text)
+
+
+@lru_cache(256)  # the files of a folder share theirs
+def _names(text: str) -> Path:
     parts: list[str] = []
     for part in text.removeprefix(PREFIX).split("/"):
         if part == "..":
