@@ -96,6 +96,10 @@ class Sink(ABC):
     def close(self) -> None:  # noqa: B027 - most sinks hold nothing
         """Say that no more data will come."""
 
+    def close_in_parts(self) -> None:
+        """As `close`, but go the way of a large file, for a probe to see what holds on it."""
+        self.close()
+
     @abstractmethod
     def commit(self, terms: Terms = PLAINLY) -> None:
         """Make the file appear, whole. Data that replaces a file is flushed first.
@@ -119,6 +123,8 @@ class Traits(NamedTuple):
     """`Terms.exclusive` holds against other clients too, and not only until just before."""
     conditional_write: bool = False
     """So does `Terms.unchanged`."""
+    atomic_replace: bool = True
+    """A file that is being replaced is never missing, or half there."""
     rename: bool = False
     """It renames a file or directory in one step, and has a `lock` that all clients honour."""
     patch: bool = False
@@ -142,7 +148,11 @@ class Traits(NamedTuple):
 class Backend(ABC):
     location: str
     """Names the store in pins and messages. Holds no credentials."""
+    former_location: str | None = None
+    """The name that version 1.0 pinned it by, if that did not tell servers apart."""
     traits: Traits
+    looks_first = True
+    """Check a condition before sending it, which leaves a short window where it is ignored."""
     lock: AbstractContextManager[object]
     """Held around `patch` and `rename`."""
 
@@ -163,6 +173,9 @@ class Backend(ABC):
     @abstractmethod
     def delete(self, key: str, unchanged: Source | None = None) -> None:
         """Delete a file. Raises FileNotFoundError, or `FileChanged` as `Sink.commit` does."""
+
+    def make_root(self) -> None:  # noqa: B027 - only where there are directories
+        """Make the vault's top folder, unless it exists."""
 
     def make_dir(self, key: str) -> None:  # noqa: B027 - only where there are directories
         """Make one directory. Raises FileExistsError or FileNotFoundError."""

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from typing import Any, cast
 
@@ -31,15 +31,7 @@ def connect(url: str, options: Mapping[str, Any], *, create: bool = False) -> Ba
         return _s3(url, _flat(protocol, options))
     if protocol in ("sftp", "ssh"):
         return _sftp(url, _flat(protocol, options), create)
-
-    from .generic import GenericBackend, location_of
-    from .memory import MemoryBackend
-
-    fs, root = _filesystem(url, options)
-    location = location_of(fs, root)
-    if protocol == "memory":
-        return MemoryBackend(fs, root, location)
-    backend = GenericBackend(fs, root, location)
+    backend = _smb(url, _flat(protocol, options)) if protocol == "smb" else _other(url, options)
     if create:
         backend.make_root()
     return backend
@@ -99,6 +91,40 @@ def _sftp(url: str, options: Mapping[str, Any], create: bool) -> Backend:
     return open_sftp(url, options, _configured("sftp", {}), create)
 
 
+def _smb(url: str, options: Mapping[str, Any]) -> Backend:
+    _require_extra("smb", "smbclient")
+    from .smb import SmbBackend
+
+    return SmbBackend(url, _configured("smb", options))
+
+
+def _other(url: str, options: Mapping[str, Any]) -> Backend:
+    """These start from an fsspec filesystem, so that all its ways to log in work."""
+    from .generic import GenericBackend, location_of
+    from .memory import MemoryBackend
+
+    protocol = url.partition("://")[0]
+    kind: Callable[[Any, str], Backend] = MemoryBackend if protocol == "memory" else GenericBackend
+    if protocol in ("az", "abfs", "abfss"):
+        _require_extra("azure", "adlfs")
+        from .azure import AzureBackend as kind
+    elif protocol in ("gs", "gcs"):
+        _require_extra("gcs", "gcsfs")
+        from .gcs import GcsBackend as kind
+    elif protocol == "webdav":
+        _require_extra("webdav", "webdav4")
+        from .webdav import WebdavBackend as kind
+        from .webdav import client_options
+
+        options = client_options(_configured(protocol, _flat(protocol, options)))
+    fs, root = _filesystem(url, options)
+    former = location_of(fs, root)
+    backend = kind(fs, root)
+    if backend.location != former:
+        backend.former_location = former
+    return backend
+
+
 def _require_extra(extra: str, module: str) -> None:
     if not find_spec(module):
         raise VaultError(
@@ -110,12 +136,14 @@ def _require_extra(extra: str, module: str) -> None:
 def _filesystem(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
     from fsspec.core import url_to_fs
 
+    from .web import without_secrets
+
     try:
         fs, root = url_to_fs(url, **{**options, "skip_instance_cache": True})
     except ImportError as error:
         raise VaultError(f"cannot reach this kind of store: {error}") from None
     except (KeyError, TypeError, ValueError) as error:
-        raise UsageError(f"bad vault URL or target_options: {error}") from None
+        raise UsageError(f"bad vault URL or target_options: {without_secrets(error)}") from None
     except Exception as error:  # many connect at once, and each has errors of its own
-        raise VaultError(f"cannot reach the store: {error}") from None
+        raise VaultError(f"cannot reach the store: {without_secrets(error)}") from None
     return fs, root

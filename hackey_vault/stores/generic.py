@@ -1,14 +1,8 @@
-"""A vault on any fsspec filesystem, using only what they all have.
-
-Writes go to `tmp/` and are moved into place. Conditions are checked just before the move, so
-they hold against this process but leave other clients a window of one request.
-"""
+"""A vault on any fsspec filesystem, using only what they all have."""
 
 import errno
 import re
-import threading
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -17,26 +11,16 @@ from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.dirfs import DirFileSystem
 
 from ..errors import FileChanged, UsageError
-from .backend import (
-    PLAINLY,
-    TEMPORARY_DIR,
-    VERSION_SIZE,
-    Backend,
-    Buffer,
-    Item,
-    Sink,
-    Source,
-    Terms,
-    Traits,
-    os_error,
-    temporary_key,
-)
+from .backend import TEMPORARY_DIR, VERSION_SIZE, Item, Source, Traits, os_error
+from .staged import Guard, StagedBackend, Writer
+from .web import public_address
 
+_ADDRESS_OPTIONS = ("base_url", "endpoint_url", "endpoint", "url")
 _TIME_FIELDS = ("mtime", "LastModified", "last_modified", "updated", "created")
 
 
 def location_of(fs: AbstractFileSystem, root: str) -> str:
-    """Name a store by all that tells it from others, and by nothing secret."""
+    """Name a store as version 1.0 did: by nothing secret, and without `server_of`."""
     if isinstance(fs, CachingFileSystem):
         raise UsageError("a cache must come first among a vault's stores, or it would go stale")
     if isinstance(fs, DirFileSystem):
@@ -52,23 +36,16 @@ def location_of(fs: AbstractFileSystem, root: str) -> str:
     return f"{location} ({account})" if account else location
 
 
-class Guard:
-    """Lets one thread at a time use a filesystem, and turns its own errors into OSError."""
-
-    def __init__(self) -> None:
-        self._lock = threading.RLock()
-
-    def __enter__(self) -> None:
-        self._lock.acquire()
-
-    def __exit__(self, _type: object, error: BaseException | None, _traceback: object) -> None:
-        self._lock.release()
-        if isinstance(error, NotImplementedError):
-            raise OSError(errno.ENOTSUP, "This kind of store cannot do that") from error
-        if isinstance(error, Exception) and not isinstance(error, OSError | MemoryError):
-            raise OSError(
-                errno.EIO, f"The store failed: {type(error).__name__}: {error}"
-            ) from error
+def server_of(fs: AbstractFileSystem) -> str | None:
+    """The server's address, for a filesystem whose URLs leave it out."""
+    if isinstance(inner := getattr(fs, "fs", None), AbstractFileSystem):
+        return server_of(inner)
+    addresses = (
+        getattr(getattr(fs, "client", None), "base_url", None),  # webdav4
+        getattr(getattr(fs, "service_client", None), "url", None),  # adlfs
+        *map(fs.storage_options.get, _ADDRESS_OPTIONS),
+    )
+    return next((public_address(str(each)) for each in addresses if "://" in str(each)), None)
 
 
 def item_from_info(info: Mapping[str, Any]) -> Item:
@@ -114,53 +91,16 @@ class GenericSource(Source):
         return data
 
 
-class GenericSink(Sink):
-    def __init__(self, backend: "GenericBackend", key: str) -> None:
-        self._backend = backend
-        self._key = key
-        self._temporary = temporary_key()
-        path = backend.path(self._temporary)
-        with backend.lock:
-            try:
-                self._file = backend.fs.open(path, "wb")
-            except FileNotFoundError:
-                backend.make_dirs(TEMPORARY_DIR)
-                self._file = backend.fs.open(path, "wb")
+class GenericBackend(StagedBackend):
+    traits = Traits(atomic_replace=False)
 
-    def write(self, data: Buffer) -> None:
-        with self._backend.lock:
-            self._file.write(bytes(data))
-
-    def close(self) -> None:
-        with self._backend.lock:
-            if self._file is not None:
-                file, self._file = self._file, None
-                file.close()
-
-    def commit(self, terms: Terms = PLAINLY) -> None:
-        self.close()
-        backend = self._backend
-        with backend.lock:
-            if terms.unchanged:
-                backend.require_unchanged(self._key, terms.unchanged)
-            backend.move(self._temporary, self._key, terms.exclusive)
-        self._temporary = ""
-
-    def abort(self) -> None:
-        with suppress(Exception):
-            self.close()
-        if self._temporary:
-            with suppress(Exception):
-                self._backend.delete(self._temporary)
-
-
-class GenericBackend(Backend):
-    traits = Traits()
-
-    def __init__(self, fs: AbstractFileSystem, root: str, location: str) -> None:
+    def __init__(self, fs: AbstractFileSystem, root: str) -> None:
         self.fs = fs
         self.root = root.rstrip("/")
-        self.location = location
+        self.location = location_of(fs, root)
+        if server := server_of(fs):
+            self.location += f" ({server})"
+        self._has_temporary_dir = False
         # Few fsspec filesystems promise to be safe from several threads.
         self.lock = Guard()
 
@@ -188,21 +128,21 @@ class GenericBackend(Backend):
     def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
         return GenericSource(self, key, prefetch)
 
-    def create(self, key: str) -> Sink:
-        return GenericSink(self, key)
+    def writer(self, key: str) -> Writer:
+        if not self._has_temporary_dir:  # some say that it is missing only at `close`
+            self.make_dirs(TEMPORARY_DIR)
+            self._has_temporary_dir = True
+        file: Writer = self.fs.open(self.path(key), "wb")
+        return file
 
     def move(self, key: str, new_key: str, exclusive: bool) -> None:
-        if (existing := self.find(new_key)) and (exclusive or existing.is_dir):
-            raise os_error(errno.EEXIST if exclusive else errno.EISDIR)
-        self.fs.mv(self.path(key), self.path(new_key))
-
-    def delete(self, key: str, unchanged: Source | None = None) -> None:
         with self.lock:
-            if unchanged:
-                self.require_unchanged(key, unchanged)
-            if self.stat(key).is_dir:
-                raise os_error(errno.EISDIR)
-            self.fs.rm_file(self.path(key))
+            self.require_no_directory(new_key)
+            self.fs.mv(self.path(key), self.path(new_key))
+
+    def remove_file(self, key: str) -> None:
+        self.stat(key)  # not every store minds that it is missing
+        self.fs.rm_file(self.path(key))
 
     def make_dir(self, key: str) -> None:
         with self.lock:

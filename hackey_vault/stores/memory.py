@@ -48,8 +48,8 @@ class MemorySink(Sink):
 class MemoryBackend(GenericBackend):
     traits = Traits(atomic_create=True, conditional_write=True, has_directories=False, remote=False)
 
-    def __init__(self, fs: AbstractFileSystem, root: str, location: str) -> None:
-        super().__init__(fs, root, location)
+    def __init__(self, fs: AbstractFileSystem, root: str) -> None:
+        super().__init__(fs, root)
         self.lock = _LOCK
 
     def open(self, key: str, prefetch: int = VERSION_SIZE) -> Source:
@@ -61,6 +61,9 @@ class MemoryBackend(GenericBackend):
 
     def create(self, key: str) -> Sink:
         return MemorySink(self, key)
+
+    def make_root(self) -> None:
+        pass
 
     def make_dir(self, key: str) -> None:
         pass

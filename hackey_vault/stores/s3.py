@@ -22,6 +22,7 @@ from .backend import (
     Source,
     os_error,
 )
+from .prefixes import as_tree
 from .s3_client import Answer, Client, Refusal
 from .s3_objects import KEY_SIZE, NOT_IMPLEMENTED, Objects, S3Source, mtime_of
 from .s3_upload import S3Sink
@@ -29,6 +30,7 @@ from .s3_upload import S3Sink
 _DELETED_AT_ONCE = 1000
 _NOTE_SIZE = 4096
 _UPLOAD = "?uploadId="
+_OURS = ("charters/", "classes/", "manifests/")
 _AMAZON = re.compile(r"s3[a-z0-9.-]*\.amazonaws\.com")
 
 
@@ -43,9 +45,12 @@ class S3Backend(Objects, Backend):
         super().__init__(Client(bucket, options), prefix and prefix + "/")
         self.location = f"s3://{bucket}/{prefix}".rstrip("/")
         host = urlsplit(self.client.endpoint).hostname or ""
-        if not _AMAZON.fullmatch(host):  # there, a name means one bucket in every region
+        if _AMAZON.fullmatch(host):  # there, a name means one bucket in every region
+            self.traits = self.traits._replace(hides_below_files=False)
+        else:
             self.location += f" ({self.client.endpoint})"
         self._placeholders: set[str] = set()
+        self._keeps_empty_directories = False
 
     def _pages(self, key: str, **options: Any) -> Iterator[tuple[str, Answer | None]]:
         """Yield each object and common prefix below a directory, named from there."""
@@ -53,6 +58,8 @@ class S3Backend(Objects, Backend):
         is_found = not key
         while len(prefix.encode()) <= KEY_SIZE:
             page = self.client.call("list_objects_v2", Prefix=prefix, **options)
+            server = page["ResponseMetadata"]["HTTPHeaders"].get("server", "")
+            self._keeps_empty_directories = server.startswith("SeaweedFS")
             entries = [(each["Prefix"], None) for each in page.get("CommonPrefixes", ())]
             for path, found in entries + [(each["Key"], each) for each in page.get("Contents", ())]:
                 is_found = True
@@ -73,17 +80,8 @@ class S3Backend(Objects, Backend):
         ]
 
     def walk(self, key: str) -> Iterator[Item]:
-        directories = {""}
-        for name, found in self._pages(key):
-            if found is None or "//" in f"/{name}":  # no tool maps such a key to a file
-                continue
-            missing, above = [], name
-            while (above := above.rpartition("/")[0]) not in directories:
-                missing.append(above)
-            directories.update(missing)
-            yield from (Item(directory, True) for directory in reversed(missing))
-            if name and not name.endswith("/"):
-                yield Item(name, False, found["Size"], mtime_of(found))
+        found = self._pages(key)
+        return as_tree(Item(name, False, of["Size"], mtime_of(of)) for name, of in found if of)
 
     def stat(self, key: str) -> Item:
         name = key.rpartition("/")[2]
@@ -136,7 +134,11 @@ class S3Backend(Objects, Backend):
 
     def remove_dir(self, key: str) -> None:
         """A directory is listed before it is removed, so its placeholder is known by now."""
-        if (path := self.path(key + "/")) in self._placeholders:
+        if self._keeps_empty_directories:  # it lists them, and deletes one only if it is empty
+            for item in self.entries(key):
+                if item.is_dir:
+                    self.remove_dir(f"{key}/{item.name}")
+        if (path := self.path(key + "/")) in self._placeholders or self._keeps_empty_directories:
             self.delete_object(path)
             self._placeholders.discard(path)
 
@@ -144,12 +146,15 @@ class S3Backend(Objects, Backend):
         """The notes of writers that are gone, and uploads that have had no new part for a day."""
         found = [*super().abandoned_writes()]
         with suppress(Refusal):  # listing uploads takes a permission of its own
-            for upload in self._paged("list_multipart_uploads", "Uploads", Prefix=self.prefix):
-                path, upload_id = upload["Key"], upload["UploadId"]
-                key = path[len(self.prefix) :]
-                if key.startswith(("classes/", "manifests/")) and self._is_idle(path, upload_id):
+            for key, upload_id in self.uploads():
+                if key.startswith(_OURS) and self._is_idle(self.path(key), upload_id):
                     found.append(key + _UPLOAD + upload_id)
         return found
+
+    def uploads(self) -> Iterator[tuple[str, str]]:
+        """The key and id of each that is unfinished."""
+        for upload in self._paged("list_multipart_uploads", "Uploads", Prefix=self.prefix):
+            yield upload["Key"][len(self.prefix) :], upload["UploadId"]
 
     def _is_idle(self, path: str, upload_id: str) -> bool:
         with suppress(Refusal):  # it was completed meanwhile

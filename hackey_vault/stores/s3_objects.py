@@ -15,6 +15,8 @@ _RESUMES = 3
 
 
 class Objects:
+    looks_first = True
+
     def __init__(self, client: Client, prefix: str) -> None:
         self.client = client
         self.prefix = prefix
@@ -48,8 +50,9 @@ class Objects:
             self.client.call(method, **arguments)
 
     def unchanged_etag(self, key: str, seen: Source) -> str:
-        found = self.head(key)
-        if not (found and isinstance(seen, S3Source) and found["ETag"] == seen.etag):
+        if not isinstance(seen, S3Source):
+            raise FileChanged
+        if self.looks_first and (self.head(key) or {}).get("ETag") != seen.etag:
             raise FileChanged
         return seen.etag
 

@@ -113,15 +113,18 @@ class S3Sink(Sink):
             self._send_part()
         self._collect(0)
 
+    def close_in_parts(self) -> None:
+        self._send_part()
+        self.close()
+
     def commit(self, terms: Terms = PLAINLY) -> None:
         self.close()
         objects = self._objects
         condition = {}
-        # Looking first leaves only a short window on a server that ignores conditions.
         if terms.unchanged:
             condition = {"IfMatch": objects.unchanged_etag(self._key, terms.unchanged)}
         elif terms.exclusive:
-            if objects.head(self._key):
+            if objects.looks_first and objects.head(self._key):
                 raise os_error(errno.EEXIST)
             condition = {"IfNoneMatch": "*"}
         try:

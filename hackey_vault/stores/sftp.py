@@ -313,7 +313,7 @@ class SftpBackend(Backend):
 
     def move(self, key: str, new_key: str, exclusive: bool) -> None:
         if exclusive:
-            if self.find(new_key):  # against the standard, some servers would overwrite it
+            if self.looks_first and self.find(new_key):  # some servers would overwrite it
                 raise os_error(errno.EEXIST)
             with self.explained(_parent(new_key), new_key, errno.EEXIST, errno.EEXIST):
                 self.ask("rename", key, self.path(new_key))

@@ -13,6 +13,7 @@ from hackey_vault.format.offsets import STORED_CHUNK
 from hackey_vault.stores.connect import connect
 
 from ..support import Org, snapshot
+from ..support.contract import get, put
 from ..support.s3_wire import (
     module_wire,  # noqa: F401
     org,  # noqa: F401
@@ -143,3 +144,12 @@ def test_a_cache_that_cannot_work_is_refused(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(VaultError, match="cannot keep a cache"):
         connect("simplecache::memory://store", {"cache_storage": str(tmp_path / "file")})
+
+
+@pytest.mark.parametrize("key", ["manifests/1", "charters/1", "charters/manifests/1-1"])
+def test_only_files_are_cached(tmp_path, cache, key):
+    store = connect(f"simplecache::{tmp_path}/store", {"cache_storage": str(cache)}, create=True)
+    put(store, key, TEXT)
+    assert get(store, key) == TEXT and not blocks(cache)
+    put(store, "classes/a", TEXT)
+    assert get(store, "classes/a") == TEXT and blocks(cache)

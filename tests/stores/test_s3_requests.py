@@ -24,10 +24,13 @@ from ..support.s3_wire import (
 
 
 @pytest.mark.parametrize("size", [0, 5_000, 1 << 20])
-def test_a_small_file_is_one_put_and_one_get(fs, wire, size):
+def test_a_small_file_is_one_put_and_one_get(fs, wire, size, monkeypatch):
+    monkeypatch.setattr("hackey_vault.folders.clashes._TRUSTED_FOR", 600)
     data = random.Random(size).randbytes(size)
     fs.pipe_file("eng/new/folder/file", data)
-    assert wire.take() == {"PUT": 1}
+    assert wire.take() == {"GET": 2, "LIST": 1, "PUT": 1}  # no file above it, and no folder there
+    fs.pipe_file("eng/new/folder/other", data)
+    assert wire.take() == {"LIST": 1, "PUT": 1}
     assert fs.cat_file("eng/new/folder/file") == data
     assert wire.take() == {"GET": 1}
 
@@ -35,7 +38,7 @@ def test_a_small_file_is_one_put_and_one_get(fs, wire, size):
 def test_a_file_object_costs_the_same(fs, wire):
     with fs.open("eng/a", "wb") as file:
         file.write(b"hello")
-    assert wire.take() == {"PUT": 1}
+    assert wire.take() == {"LIST": 1, "PUT": 1}
     with fs.open("eng/a") as file:
         assert file.read() == b"hello"
     assert wire.take() == {"GET": 1}
@@ -43,7 +46,7 @@ def test_a_file_object_costs_the_same(fs, wire):
 
 def test_other_operations(fs, wire):
     fs.pipe_file("eng/d/a", b"a", mode="create")
-    assert wire.take() == {"HEAD": 1, "PUT": 1}
+    assert wire.take() == {"GET": 1, "LIST": 1, "HEAD": 1, "PUT": 1}
     assert fs.info("eng/d/a")["size"] == 1
     assert wire.take() == {"HEAD": 1}
     assert fs.isdir("eng/d")
@@ -53,13 +56,13 @@ def test_other_operations(fs, wire):
 
 
 def test_the_manifest_check_is_one_list_and_only_when_due(fs, wire, monkeypatch):
-    for later, expected in ((0, ["PUT"]), (vault.FOR_WRITING, ["MANIFESTS", "PUT"])):
+    for later, expected in ((0, []), (vault.FOR_WRITING, ["MANIFESTS"])):
         now = fs._vault._checked_at + later + 0.01
         clock = type("Clock", (), {"monotonic": staticmethod(lambda now=now: now)})
         monkeypatch.setattr(vault, "time", clock)
         wire.reset()
         fs.pipe_file("eng/a", b"a")
-        assert [request.kind for request in wire.requests] == expected
+        assert [request.kind for request in wire.requests] == [*expected, "LIST", "PUT"]
 
 
 def test_a_range_fetches_the_header_and_its_own_chunks(fs, wire):
@@ -145,7 +148,7 @@ def test_bulk_operations_overlap_their_requests(fs, wire, tmp_path):
 def test_a_large_file_goes_in_parts_and_leaves_nothing_else(fs, wire, s3, bucket, small_parts):
     data = random.Random(2).randbytes(small_parts)
     fs.pipe_file("eng/large", data)
-    assert wire.take() == {"BEGIN": 1, "PUT": 1, "PART": 2, "COMPLETE": 1, "DELETE": 1}
+    assert wire.take() == {"LIST": 1, "BEGIN": 1, "PUT": 1, "PART": 2, "COMPLETE": 1, "DELETE": 1}
     assert fs.cat_file("eng/large") == data
     assert s3.find(f"{bucket}/vault/tmp") == []
 

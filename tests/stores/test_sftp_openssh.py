@@ -17,7 +17,7 @@ from hackey_vault.errors import VaultError
 from hackey_vault.stores.connect import connect
 
 from ..support import Org
-from ..support.contract import StoreContract, get, put
+from ..support.contract import NO_CONDITIONS, StoreContract, get, lacking, put
 from ..support.openssh import _no_own_ssh, openssh, sshd  # noqa: F401
 from ..support.story import tell_story
 from ..support.users import TEAM, machine  # noqa: F401
@@ -50,6 +50,10 @@ class TestContract(StoreContract):
 
 def test_the_story(sshd, root, tmp_path):
     assert "Warning" not in tell_story(tmp_path, sshd.url(root / "vault"), environment(sshd))
+
+
+def test_the_guarantees_that_hold(sshd, root):
+    assert lacking(sshd.url(root), sshd.options) == NO_CONDITIONS
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,12 @@ import pytest
 
 from hackey_vault import FileChanged
 from hackey_vault.stores.backend import PLAINLY, VERSION_SIZE, Terms
+from hackey_vault.stores.connect import connect
+from hackey_vault.stores.probe import probe
 
 LARGE = random.Random(1).randbytes(300_000)
 MISSING = FileNotFoundError
+NO_CONDITIONS = {"conditional write", "conditional write to a deleted file", "conditional delete"}
 
 
 def staged(store, key, data):
@@ -38,6 +41,11 @@ def get(store, key):
 
 def names(items):
     return sorted(item.name + "/" * item.is_dir for item in items)
+
+
+def lacking(url, options):
+    """The guarantees that a store is found not to give."""
+    return {each.name for each in probe(connect(url, options, create=True)) if not each.holds}
 
 
 def winners(connected, key, terms_for):

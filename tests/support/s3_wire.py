@@ -1,8 +1,9 @@
-"""A proxy on loopback in front of the S3 server, to count requests and to spoil chosen ones."""
+"""A proxy on loopback in front of a store's server, to count requests and to spoil chosen ones."""
 
 import http.client
 import threading
 from collections import Counter
+from contextlib import contextmanager
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import urlsplit
@@ -38,6 +39,7 @@ class Request:
             del self.headers["Expect"]
             connection.request(self.method, self.url, self.body, dict(self.headers))
             answer = connection.getresponse()
+            del answer.headers["Transfer-Encoding"]
             return answer.status, answer.getheaders(), answer.read()
         finally:
             connection.close()
@@ -70,7 +72,7 @@ class Handler(BaseHTTPRequestHandler):
         if self.command != "HEAD":
             self.wfile.write(body)
 
-    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+    do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = do_MOVE = do_MKCOL = do_PROPFIND = relay
 
     def log_message(self, *_):
         pass
@@ -105,12 +107,20 @@ class Wire(ThreadingHTTPServer):
         return dict(Counter(each.kind for each in requests if each.kind != "MANIFESTS"))
 
 
+@contextmanager
+def wire_to(endpoint):
+    with Wire(endpoint) as server:
+        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+        try:
+            yield server
+        finally:
+            server.shutdown()
+
+
 @pytest.fixture(scope="module")
 def module_wire(s3_endpoint):
-    with Wire(s3_endpoint) as server:
-        threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
+    with wire_to(s3_endpoint) as server:
         yield server
-        server.shutdown()
 
 
 @pytest.fixture

@@ -10,6 +10,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import time
 import uuid
 from contextlib import ExitStack, contextmanager, suppress
@@ -256,3 +257,19 @@ def azurite_server(tmp_path_factory):
 def azurite(azurite_server, monkeypatch):
     url = f"az://vaults/{uuid.uuid4().hex}"
     return _configured(monkeypatch, "abfs", url, azure_options(azurite_server))
+
+
+@pytest.fixture(scope="session")
+def gcs_server(tmp_path_factory):
+    modules = ("gcp_storage_emulator", "gcsfs")
+    require(all(map(find_spec, modules)), f"needs {' and '.join(modules)}")
+    (port,) = free_ports(1)
+    command = [sys.executable, "-P", Path(__file__).with_name("gcs_server.py"), port]
+    with running(command, tmp_path_factory.mktemp("gcs"), lambda: listens(port)):
+        yield port
+
+
+@pytest.fixture
+def gcs(gcs_server, monkeypatch):
+    options = {"token": "anon", "endpoint_url": f"http://127.0.0.1:{gcs_server}"}
+    return _configured(monkeypatch, "gs", f"gs://vaults/{uuid.uuid4().hex}", options)

@@ -1,14 +1,40 @@
 """One story through the CLI, which every store must be able to tell."""
 
 import json
+import os
 import random
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+from unittest.mock import patch
 
-from hackey_vault import generate_identity
+from fsspec import config
+from typer.testing import CliRunner
+
+from hackey_vault import HackeyFileSystem, UsageError, cli, generate_identity
+from hackey_vault.cli.output import exit_code
+from hackey_vault.errors import explain
+from hackey_vault.vault.open import forget_shared_vaults
 
 from . import hackey, snapshot
 
 LONG = "\u6f22" * 85
+
+
+def here(*arguments, env=None, code=0):
+    """As `hackey`, but in this process, as a cloud's client takes a second or two to import."""
+    words = [*map(str, arguments)]
+    with patch.dict(os.environ, env or {}), patch.dict(config.conf, clear=True):
+        config.set_conf_env(config.conf)
+        result = CliRunner().invoke(cli.build_app(words[0]), words)
+    HackeyFileSystem.clear_instance_cache()
+    forget_shared_vaults()
+    ended, said = result.exit_code, result.stderr
+    if isinstance(error := result.exception, OSError | UsageError):
+        ended, said = exit_code(error), said + explain(error)
+    elif not isinstance(error, SystemExit | None):
+        raise error
+    assert ended == code, said
+    return SimpleNamespace(out=result.stdout, err=said)
 
 
 def tell_story(home, url, env=None):
@@ -19,9 +45,11 @@ def tell_story(home, url, env=None):
     people = ("root", "alice", "bob")
     keys = {person: generate_identity(file=home / f"{person}.key") for person in people}
 
+    def settings(person):
+        return {"HACKEY_VAULT": url, "HACKEY_KEY_FILE": str(home / f"{person}.key"), **(env or {})}
+
     def run(person, *arguments, **options):
-        own = {"HACKEY_VAULT": url, "HACKEY_KEY_FILE": str(home / f"{person}.key")}
-        return hackey(*arguments, env={**own, **(env or {})}, **options)
+        return here(*arguments, env=settings(person), **options)
 
     def exposed():
         return json.loads(run("alice", "status", "--json").out)["classes"][0]["exposed"]
@@ -29,8 +57,8 @@ def tell_story(home, url, env=None):
     made = run("root", "init")
     run("root", "class", "add", "eng")
     with ThreadPoolExecutor() as pool:
-        racing = [("root", "member", "add", who, "eng", "--key", keys[who]) for who in people[1:]]
-        list(pool.map(lambda words: run(*words), racing))
+        racing = [("member", "add", who, "eng", "--key", keys[who]) for who in people[1:]]
+        list(pool.map(lambda words: hackey(*words, env=settings("root")), racing))
 
     sent = home / "sent"
     (sent / "deep" / "hollow").mkdir(parents=True)
