@@ -15,7 +15,7 @@ _HOMES = {"cat": "cat", "put": "transfer", "get": "transfer", "cp": "transfer", 
 
 
 def run_plainly(words: Sequence[str]) -> bool:
-    """Return False if Typer should run the command instead."""
+    """Run the command and exit, or return False if Typer should run it instead."""
     if not words or words[0] not in _HOMES:
         return False
     command = getattr(import_module(f".{_HOMES[words[0]]}", __package__), words[0])
@@ -27,7 +27,7 @@ def run_plainly(words: Sequence[str]) -> bool:
         sys.exit(stop.exit_code)
     except typer.Abort:
         sys.exit("Aborted!")
-    return True
+    sys.exit(0)
 
 
 def parse(command: Callable[..., None], words: Sequence[str]) -> dict[str, Any] | None:
