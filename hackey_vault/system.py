@@ -77,12 +77,25 @@ def mode_of(status: os.stat_result) -> int:
     return stat.S_IMODE(status.st_mode) & (0o755 if sys.platform == "win32" else 0o7777)
 
 
-def require_folders_above(error: FileNotFoundError) -> None:
-    """Raise NotADirectoryError if a file was in the way, for which Windows has no other word."""
-    if sys.platform == "win32" and isinstance(path := error.filename2 or error.filename, str):
-        while path != (path := os.path.dirname(path)) and not os.path.isdir(path):
+def require_folders(error: OSError) -> None:
+    """Raise NotADirectoryError if a file was in the way, for which Windows has other words."""
+    is_vague = sys.platform == "win32" and error.errno in (errno.ENOENT, errno.EINVAL)
+    if is_vague and isinstance(path := error.filename2 or error.filename, str):
+        path = os.path.dirname(path) if error.errno == errno.ENOENT else path
+        while not os.path.isdir(path) and path != os.path.dirname(path):
             if os.path.exists(path):
                 raise _error(errno.ENOTDIR, path) from None
+            path = os.path.dirname(path)
+
+
+def status_of(path: str) -> os.stat_result:
+    """`os.stat`, for which a name that Windows cannot hold, such as a pattern, is just missing."""
+    try:
+        return os.stat(long_path(path))
+    except OSError as error:
+        if sys.platform == "win32" and error.errno == errno.EINVAL:
+            raise _error(errno.ENOENT, path) from None
+        raise
 
 
 def _patiently(seconds: float, call: Callable[[], R]) -> R:

@@ -6,7 +6,7 @@ import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from hashlib import sha256
 from typing import NamedTuple, Self
@@ -205,6 +205,10 @@ class Backend(ABC):
     def mend_permissions(self, key: str) -> None:
         """Give a file or directory those of the top folder. Raises PermissionError."""
         raise os_error(errno.ENOTSUP)
+
+    def batch(self) -> AbstractContextManager[None]:
+        """Around many changes in quick succession, so that what they share is done once."""
+        return nullcontext()
 
     def disk_usage(self) -> tuple[int, int] | None:
         """Total and free bytes, if the store has such a thing."""

@@ -60,8 +60,8 @@ def _explained(method: Method) -> Method:
             raise
         except PermissionError as error:
             raise getattr(self, "_backend", self).refusal(error) from None
-        except FileNotFoundError as error:
-            system.require_folders_above(error)
+        except OSError as error:
+            system.require_folders(error)
             raise
 
     return cast(Method, explaining)

@@ -114,7 +114,7 @@ class LocalTree:
         return os.path.abspath(os.path.expanduser(text)).replace(os.sep, "/")
 
     def describe(self, path: str) -> Entry:
-        return _entry(path, os.stat(system.long_path(path)))
+        return _entry(path, system.status_of(path))
 
     def below(self, path: str, maxdepth: int | None) -> Iterator[Entry]:
         pending = [(path.rstrip("/"), 1)]

@@ -103,6 +103,8 @@ class Windows:
             return on_disk(path.removeprefix(LONG))
         if len(path) >= 260:
             fail(errno.ENOENT, path)
+        if re.search("[*?]", path):
+            fail(errno.EINVAL, path)
         path = os.path.normpath(path.replace("\\", "/"))
         return on_disk(re.sub(r"(?<=[^./])[. ]+(?=/|$)", "", path))
 
@@ -115,6 +117,8 @@ class Windows:
             arguments[1] &= ~O_BINARY
             if os.path.isdir(first):
                 fail(errno.EACCES, first)
+        elif call in ("listdir", "scandir") and os.path.isfile(first):
+            fail(errno.EINVAL, first)
         elif call == "rename" and os.path.lexists(arguments[1]):
             fail(errno.EEXIST, *arguments)
         elif call in ("rename", "replace", "unlink"):
@@ -165,7 +169,7 @@ def imitate(platform):
 
     def question(call):
         def imitation(path):
-            with suppress(FileNotFoundError):
+            with suppress(OSError):
                 return getattr(os.path, call)(system.locate(path))
             return False
 

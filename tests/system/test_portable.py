@@ -42,9 +42,12 @@ def run(org, monkeypatch, capsys):
         monkeypatch.setenv(name, value)
 
     def run(*words):
-        with pytest.raises(SystemExit) as ended:
+        code = 0
+        try:
             cli._run(list(map(str, words)))
-        return ended.value.code, capsys.readouterr().err
+        except SystemExit as ended:
+            code = ended.code
+        return code, capsys.readouterr().err
 
     return run
 
@@ -121,7 +124,7 @@ def test_errors_are_those_of_linux(org):
         with pytest.raises(OSError) as refusal:
             call(*arguments)
         assert refusal.value.errno == code, arguments
-    assert fs.check() == []
+    assert fs.ls("eng/file", detail=False) == ["eng/file"] and fs.check() == []
 
 
 def test_a_reader_stops_no_writer_and_never_mixes_versions(org):
@@ -185,6 +188,13 @@ def test_put_and_get_keep_bytes_and_times_and_replace_files(org, run, out):
         assert files_in(out) == files
         assert {(out / name).stat().st_mtime_ns for name in files} == {PAST}
         assert not (out / "read-only").stat().st_mode & 0o200
+
+
+def test_put_takes_a_pattern(org, out):
+    for name in ("a.txt", "b.csv"):
+        (out / name).write_bytes(b"x")
+    (fs := org.fs()).put(f"{out}/*.txt", "eng/t/")
+    assert fs.find("eng") == ["eng/t/a.txt"]
 
 
 def test_long_paths_go_out_and_in(org, run, out):
