@@ -9,6 +9,7 @@ from .errors import (
     IdentityError,
     IntegrityError,
     PolicyError,
+    Retired,
     UpgradeNeeded,
     UsageError,
     VaultError,
@@ -17,6 +18,7 @@ from .errors import (
 if TYPE_CHECKING:
     from .admin.change import Change
     from .admin.publish import Report
+    from .admin.retire import Retirement
     from .authority import Authority
     from .filesystem import FileStatus, HackeyFileSystem
     from .identity.choice import generate_identity
@@ -40,6 +42,8 @@ __all__ = [
     "PolicyError",
     "Reencryption",
     "Report",
+    "Retired",
+    "Retirement",
     "Synced",
     "Trashed",
     "UpgradeNeeded",
@@ -56,6 +60,7 @@ _HOMES = {
     "Authority": ".authority",
     "Change": ".admin.change",
     "Report": ".admin.publish",
+    "Retirement": ".admin.retire",
     "FileStatus": ".filesystem",
     "HackeyFileSystem": ".filesystem",
     "Synced": ".transfer.sync",

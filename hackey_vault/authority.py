@@ -1,19 +1,29 @@
 """The face of administration. It stands above `policy`, as it can apply one."""
 
 from collections.abc import Iterable, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
+from fsspec.callbacks import Callback
+
+from .admin.admins import claim
 from .admin.change import Change
-from .admin.publish import Report, initialise
+from .admin.publish import Report, initialise, require_admin
+from .admin.retire import Retirement, retire
+from .folders.folder import NOW
 from .identity.choice import PathLike
 from .policy.apply import apply_policy
+from .policy.enrol import Enrolment
 from .policy.presence import AnnouncedChange
+from .upkeep.adopt import adopt, refused_at
+from .upkeep.sweep import chosen_classes
+from .vault import paths
 from .vault.open import Vault
 from .vault.settings import Settings
 
 
 class Authority:
-    """The authority of a vault. Takes the options of `HackeyFileSystem`."""
+    """Acts as a vault's authority, or as an admin. Takes the options of `HackeyFileSystem`."""
 
     def __init__(
         self,
@@ -41,3 +51,36 @@ class Authority:
         A key that a command replaced is held back, unless `readmit` names its person.
         """
         return apply_policy(self._vault, policy, dry_run=dry_run, readmit=readmit)
+
+    @property
+    def trust(self) -> str:
+        """What to give a newcomer for `trust`: the fingerprint, the vault's id and its charter."""
+        return str(self._vault.manifest(NOW).trust)
+
+    def admins(self) -> dict[str, str]:
+        """Each admin's public key, by name. `Change` appoints and removes them."""
+        return self._vault.manifest(NOW).charter.keys
+
+    def claim(self, *, remove: Iterable[str] = (), dry_run: bool = False) -> Report:
+        """As an admin, become the authority. `remove` names members and admins to leave out."""
+        people = [remove] if isinstance(remove, str) else list(remove)
+        return claim(self._vault, people, dry_run=dry_run)
+
+    def retire(
+        self, class_name: str | None = None, *, executor: Executor | None = None
+    ) -> Retirement:
+        """Re-encrypt a class, or all, and from then on refuse the files of its earlier epochs."""
+        return retire(self._vault, chosen_classes(self._vault, class_name), executor, Callback())
+
+    def adopt(self, path: PathLike, *, dry_run: bool = False) -> list[str]:
+        """Vouch for a refused file, or all those in a folder, and return their paths."""
+        vault = self._vault
+        require_admin(vault, vault.manifest(NOW))
+        refused = list(refused_at(vault, paths.for_writing(vault, path)))
+        return [str(each.place) if dry_run else adopt(vault, each) for each in refused]
+
+    def import_members(
+        self, file: PathLike, *, dry_run: bool = False, readmit: Iterable[str] = ()
+    ) -> Report:
+        """Add the people of a CSV file, with columns for person, class and key, in one manifest."""
+        return Enrolment(self._vault, file, list(readmit)).carry_out(dry_run)

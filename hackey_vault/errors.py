@@ -13,7 +13,7 @@ class PolicyError(UsageError):
 
 
 class AccessDenied(PermissionError):
-    """No filter yields the key, or the caller is not the authority. Exit code 3."""
+    """No filter yields the key, or the caller lacks the right. Exit code 3."""
 
     def __init__(self, message: str) -> None:
         super().__init__(message)
@@ -26,6 +26,10 @@ class IntegrityError(OSError):
     def __init__(self, message: str) -> None:
         super().__init__(message)
         self.errno = errno.EIO
+
+
+class Retired(IntegrityError):
+    """The file was written under keys that were closed since, and that a former member may hold."""
 
 
 class VaultError(OSError):

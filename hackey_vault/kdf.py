@@ -1,11 +1,12 @@
-"""Every derived key, each under its own HKDF label, and the wrap for keys used once."""
+"""Every derived key and every signature, each under its own label, and a wrap for keys."""
 
 import hashlib
 import os
 from enum import Enum
 
-from cryptography.exceptions import InvalidTag
+from cryptography.exceptions import InvalidSignature, InvalidTag
 from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
@@ -23,6 +24,9 @@ class Label(bytes, Enum):
     SIGNING_KEY = b"signing key"
     AUTHORITY_SECRET = b"authority secret"
     # From the authority's secret.
+    MASTER = b"master"
+    # From a master, or before any charter from the authority's secret.
+    MASTER_WRAP = b"master wrap"
     CLASS_SECRET = b"class secret"
     CLASS_KEY = b"class key"
     NAME_SECRET = b"name secret"
@@ -42,6 +46,14 @@ class Label(bytes, Enum):
     NAME_KEY = b"name key"
 
 
+class Statement(bytes, Enum):
+    """What a signature is about."""
+
+    MANIFEST = b"manifest"
+    CHARTER = b"charter"
+    HISTORY = b"history"
+
+
 def derive(secret: bytes, label: Label, context: bytes = b"", size: int = 32) -> bytes:
     """HKDF-SHA-512. Each label has one fixed layout of context, so no two uses collide."""
     return HKDF(_SHA512, size, None, b"hackey-vault/1 " + label + b"\0" + context).derive(secret)
@@ -57,6 +69,19 @@ def unwrap(one_time_key: bytes, wrapped: bytes) -> bytes:
         return AESGCM(one_time_key).decrypt(_ZERO_NONCE, wrapped, None)
     except InvalidTag:
         raise IntegrityError("a wrapped key does not open") from None
+
+
+def sign(key: Ed25519PrivateKey, about: Statement, message: bytes) -> bytes:
+    return key.sign(b"hackey-vault/1 " + about + b"\0" + message)
+
+
+def is_signed(key: bytes, signature: bytes, about: Statement, message: bytes) -> bool:
+    try:
+        statement = b"hackey-vault/1 " + about + b"\0" + message
+        Ed25519PublicKey.from_public_bytes(key).verify(signature, statement)
+    except (InvalidSignature, ValueError):
+        return False
+    return True
 
 
 def random_bytes(size: int) -> bytes:

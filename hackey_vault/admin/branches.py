@@ -19,12 +19,27 @@ def carry_removals(
         with suppress(UsageError):  # the draft lacks it already
             if action in KEY_ENDED:
                 _end_key(draft, final, subject, detail)
+            elif action == "remove admin" and detail not in branch.charter.keys.values():
+                draft.admins = {name: key for name, key in draft.admins.items() if key != detail}
+            elif action == "retire" and (name := ours.get(subject, "")) in base.hierarchy.under:
+                draft.floors[name] = _floor(base, name, branch, subject)
             elif action == "remove member" and subject not in final.members.get(detail, ()):
                 draft.remove_member(subject, ours.get(detail, detail))
             elif action == "unlink" and not (
                 detail in final.under and subject in final.at_or_above(detail)
             ):
                 draft.unlink(ours.get(subject, subject), ours.get(detail, detail))
+
+
+def _floor(base: Manifest, name: str, branch: Manifest, its_name: str) -> int:
+    """The branch's floor, if the two share that epoch. If not, a leaver may hold any of ours."""
+    ours = base.record(name)
+    if its_name not in branch.hierarchy.under or (theirs := branch.record(its_name)).id != ours.id:
+        return 0
+    began = theirs.began(theirs.floor)
+    is_shared = began <= base.number and base.digest_of(began) == branch.digest_of(began)
+    is_same = theirs.floor <= ours.epoch and ours.began(theirs.floor) == began
+    return theirs.floor if is_shared and is_same else ours.epoch + 1
 
 
 def _names_in(base: Manifest, branch: Manifest) -> Mapping[str, str]:

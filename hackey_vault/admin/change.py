@@ -9,18 +9,20 @@ from ..identity.typed import given_key
 from ..keys.draft import Draft
 from ..keys.manifest import Manifest
 from ..vault.open import Vault
-from .publish import Report, publish
+from .admins import remove_admin
+from .publish import Edit, Report, log_beforehand, publish
 
 
 class Change:
     """Edits that are published together or not at all. Each method returns the change itself."""
 
-    def __init__(self, vault: Vault) -> None:
+    def __init__(self, vault: Vault, announce: Callable[[Report], None] = log_beforehand) -> None:
         self._vault = vault
-        self._edits: list[Callable[[Draft], None]] = []
+        self._edits: list[Edit] = []
+        self._announce = announce
 
     def _then(self, edit: Callable[[Draft], None]) -> Self:
-        self._edits.append(edit)
+        self._edits.append(lambda draft, _: edit(draft))
         return self
 
     def add_class(self, name: str, *, under: Iterable[str] = (), over: Iterable[str] = ()) -> Self:
@@ -62,12 +64,23 @@ class Change:
         """Renew the keys of a class and all below it, or with no class of the whole vault."""
         return self._then(lambda draft: draft.rotate(class_name))
 
-    def commit(self, *, dry_run: bool = False) -> Report:
-        def edit_all(draft: Draft, _: Manifest) -> None:
-            for edit in self._edits:
-                edit(draft)
+    def add_admin(self, person: str, *, key: PathLike | None = None) -> Self:
+        """For the authority: appoint an admin, or replace their key. A member's is the default."""
+        public = cache(lambda: None if key is None else given_key(key))
+        return self._then(lambda draft: draft.add_admin(person, public()))
 
-        return publish(self._vault, edit_all, dry_run=dry_run)
+    def remove_admin(self, person: str, *, also: Iterable[str] = ()) -> Self:
+        """For the authority. Read `Report.review` of a dry run first; `also` go out with them."""
+        others = _listed(also)
+        self._edits.append(lambda draft, manifest: remove_admin(draft, manifest, person, others))
+        return self
+
+    def commit(self, *, dry_run: bool = False) -> Report:
+        def edit_all(draft: Draft, manifest: Manifest) -> None:
+            for edit in self._edits:
+                edit(draft, manifest)
+
+        return publish(self._vault, edit_all, dry_run=dry_run, announce=self._announce)
 
 
 def _listed(names: Iterable[str]) -> list[str]:

@@ -1,15 +1,22 @@
 """What can be proved of a vault's past, from the store and from what this machine remembers."""
 
+from collections.abc import Collection
 from contextlib import suppress
+from functools import partial
+from itertools import islice
 
 from ..errors import AccessDenied, IntegrityError, UsageError
-from ..identity.keys import fingerprint
-from ..keys.history import Event
-from ..keys.manifest import Manifest
+from ..identity.keys import fingerprint, halves
+from ..identity.trust import Trust
+from ..keys.charter import GIVEN_UP, Charter
+from ..keys.history import Entry, Event
+from ..keys.manifest import Manifest, TooNew
 from ..stores.backend import Backend
 from ..vault import manifests
 from ..vault.kept import Kept
+from ..vault.manifests import Position
 from ..vault.open import Vault
+from .review import anchors, is_sound
 
 # Each skipped number costs every later manifest 32 bytes, and storage can plant any number.
 MOST_SKIPPED = 1000
@@ -17,36 +24,64 @@ _MOST_SKIPPED_ON_REQUEST = 100_000
 
 
 class Evidence:
-    def __init__(self, vault: Vault) -> None:
-        self._store, self.pin = vault.store, vault.pins.read()
-        self._authority = fingerprint(vault.identity.verifying_key)
-        if {vault.settings.trust, self.pin and self.pin.fingerprint} - {None, self._authority}:
-            raise not_the_authority()
-        found = {number: self._load(number) for number in manifests.numbers(self._store)}
-        self.vault_id = self._vault_id([manifest for manifest in found.values() if manifest])
-        self.stored = {
-            number: each if self._is_ours(each) else None for number, each in found.items()
-        }
-        """By its number in the store, each manifest, or None if it is damaged or another's."""
+    def __init__(self, vault: Vault, dismissed: Collection[str] = ()) -> None:
+        """Nothing counts for the sole reason that one of the `dismissed` admins signed it."""
+        self._store, self.pin, identity = vault.store, vault.pins.read(), vault.identity
+        self._too_new: list[TooNew] = []
+        self.stored = {each: self._load(each) for each in manifests.positions(self._store)}
+        """Each manifest in the store, whoever signed it, or None if it is damaged."""
+        self._charters = manifests.charter_numbers(self._store)
+        firsts = filter(None, map(partial(manifests.load_first, self._store), self._charters[::-1]))
+        intact = [each for each in self.stored.values() if each]
+        self._authority = self._trusted(vault, intact)
+        self.is_authority = self._authority == fingerprint(identity.verifying_key)
+        self.vault_id = self._vault_id(intact)
         removal = vault.pins.removal(self.vault_id).read()
         self._seen = [
             pin for pin in (self.pin, removal) if pin and pin.fingerprint == self._authority
         ]
 
+        self._in_store = [*filter(self._is_ours, intact), *islice(filter(self._is_ours, firsts), 1)]
         kept = filter(self._is_ours, Kept(vault.pins, self.vault_id).manifests())
-        proved = {each.digest: each for each in (*self.stored.values(), *kept) if each}.values()
-        ends = [each for each in proved if sum(map(each.led_to, proved)) == 1]
-        self.base = max(ends, key=self._preference, default=None)
-        """The manifest to carry on from."""
-        self.branches = [each for each in ends if self.base and not _covers(self.base, each)]
-        """The newest manifest of each other branch."""
-        self.ends, self.digests = ends, [each.digest for each in proved]
+        proved = {each.digest: each for each in (*self._in_store, *kept)}.values()
+        self.digests = [each.digest for each in proved]
+        self._ends = [each for each in proved if sum(map(each.led_to, proved)) == 1]
 
-    def _load(self, number: int) -> Manifest | None:
+        def is_fit(each: Manifest) -> bool:
+            is_checked = self.is_authority and each.signer != each.authority_key
+            return not is_checked or is_sound(identity, each, anchors(vault, each))
+
+        self.base = next(filter(is_fit, sorted(proved, key=self._preference, reverse=True)), None)
+        """The manifest to carry on from."""
+        if not (self.is_authority or (self.base and identity.verifying_key in self.base.signers)):
+            raise not_an_admin()
+        self._charter = self.base.charter if self.base else Charter()
+        keys = (key for name, key in self._charter.keys.items() if name not in dismissed)
+        self._admins = {halves(key)[1] for key in keys}
+        self._refuse_what_is_not_ours_to_undo(intact)
+        self.branches = {
+            each: entries for each in self._ends if (entries := self._unmerged(each)) is not None
+        }
+        """The newest manifest of each other branch, with those of its changes that count."""
+
+    def _load(self, position: Position) -> Manifest | None:
         """None if it is damaged. A store that fails to answer is an error, and not damage."""
         with suppress(IntegrityError, FileNotFoundError):
-            return manifests.load(self._store, number, self._authority)
+            try:
+                return manifests.load(self._store, position)
+            except TooNew as error:
+                self._too_new.append(error)
         return None
+
+    def _trusted(self, vault: Vault, intact: list[Manifest]) -> str:
+        named = {Trust.parse(vault.settings.trust).fingerprint, self.pin and self.pin.fingerprint}
+        own = vault.identity.verifying_key
+        administered = [each.fingerprint for each in intact if own in each.signers]
+        if len(named := named - {None, ""}) > 1:
+            raise not_an_admin()
+        if not named and fingerprint(own) not in administered and administered:
+            return administered[-1]
+        return next(filter(None, named), fingerprint(own))
 
     def _vault_id(self, intact: list[Manifest]) -> bytes:
         if self.pin:
@@ -58,34 +93,116 @@ class Evidence:
                 "recover on a machine that has used this one"
             )
         if not ids:
-            raise not_the_authority() if intact else nothing_left(self._store)
+            for error in self._too_new:
+                raise error
+            raise not_an_admin() if intact else nothing_left(self._store)
         return ids.pop()
 
-    def _is_ours(self, manifest: Manifest | None) -> bool:
-        return manifest is not None and (
-            (manifest.fingerprint, manifest.vault_id) == (self._authority, self.vault_id)
-        )
+    def _is_ours(self, manifest: Manifest) -> bool:
+        return (manifest.fingerprint, manifest.vault_id) == (self._authority, self.vault_id)
 
-    def _preference(self, manifest: Manifest) -> tuple[bool, int]:
-        return not (self.pin and self.pin.objection(manifest)), manifest.number
+    def _preference(self, manifest: Manifest) -> tuple[bool, Position]:
+        is_followed = not (self.pin and self.pin.objection(manifest))
+        ends = (end for end in self._ends if not (self.pin and self.pin.objection(end)))
+        return is_followed or any(map(manifest.led_to, ends)), Position.of(manifest)
+
+    def _refuse_what_is_not_ours_to_undo(self, intact: list[Manifest]) -> None:
+        for error in self._too_new:
+            is_admins = error.signer in self._admins or error.charter > self._charter.number
+            is_authoritys = fingerprint(error.signer) == self._authority
+            if error.fingerprint == self._authority and (is_admins or is_authoritys):
+                raise error
+        for each in intact:
+            if each.authority_key in self._admins and each.charter.took_over_from(self._authority):
+                raise IntegrityError(
+                    f"an admin has claimed {self._store.location}. If that was agreed, run `hackey "
+                    "trust` with their fingerprint; if not, name them with --remove"
+                )
+
+    def _unmerged(self, branch: Manifest) -> list[Entry] | None:
+        """None unless it is another branch, with something in it that a present admin did."""
+        if self.base is None or branch.led_to(self.base):
+            return None
+        history = self.base.history()
+        merge = Event("merge", str(branch.number), branch.digest.hex())
+        is_passed = self.base.descends_from(branch.number, branch.digest)
+        if is_passed and (
+            branch.history()[-1] in history or any(merge in entry.events for entry in history)
+        ):
+            return None  # an earlier recovery carried on from it, or merged it
+        shared = {entry.encode() for entry in history}
+        entries = [entry for entry in branch.history() if entry.encode() not in shared]
+        signers = {self.base.authority_key, *self._admins}
+        if branch.signer == branch.authority_key or (
+            branch.charter.digest == self._charter.digest and signers == self.base.signers
+        ):
+            return entries
+        return [each for each in entries if each.proven_signer(self.vault_id) in signers] or None
+
+    def _counts(self, charter: int) -> bool:
+        """Numbers of earlier charters do not, as a removed admin can make up any."""
+        return not charter or charter >= self._charter.number
 
     def _unproved(self) -> list[int]:
         """The manifests that this machine saw, and of which nothing is left."""
-        return [pin.number for pin in self._seen if all(map(pin.objection, self.ends))]
+        return [pin.number for pin in self._seen if all(map(pin.objection, self._ends))]
 
-    def last_number(self, after: int) -> int:
-        """The highest number that a client can have pinned. `after` is one that some client has."""
-        seen = max([*(each.number for each in self.ends), *(pin.number for pin in self._seen)])
-        if after > seen + _MOST_SKIPPED_ON_REQUEST:
-            raise UsageError(f"--after {after} is too far past manifest {seen}; check the number")
-        seen = max(seen, after)
-        return max([seen, *(number for number in self.stored if number <= seen + MOST_SKIPPED)])
+    def _top(self) -> int:
+        ends = (
+            end for end in self._ends if end in self.branches or self._counts(end.charter.number)
+        )
+        return max((each.number for each in ends), default=0)
+
+    def last(self, after: Position) -> Position:
+        """The highest numbers that a client can have pinned. `after` is what some client has."""
+        pins = [
+            pin for pin in self._seen if self._counts(pin.charter) or pin.number in self._unproved()
+        ]
+        charters = [*(each.charter.number for each in self._ends), *(pin.charter for pin in pins)]
+        seen = Position(max(charters, default=0), max([self._top(), *(pin.number for pin in pins)]))
+        for option, asked, known in zip(("--after-charter", "--after"), after, seen, strict=True):
+            if asked > known + _MOST_SKIPPED_ON_REQUEST:
+                raise UsageError(f"{option} {asked} is too far past {known}; check the number")
+        charter, number = map(max, seen, after)
+        named = [each for each in self.stored if each.number <= number + MOST_SKIPPED]
+        plain = [self.stored[each] for each in named if not each.charter]
+        if charter or not all(plain[-1:] or [None]):  # else the vault never came to a charter
+            near = [*(each.charter for each in named), *self._charters]
+            charter = max([charter, *(each for each in near if each <= charter + MOST_SKIPPED)])
+        numbers = (
+            each.number for each in named if each.charter <= charter and self._counts(each.charter)
+        )
+        return Position(charter, max([number, *numbers]))
 
     def lost(self, last: int) -> list[int]:
         """The first and last number of the manifests whose changes cannot be known."""
-        top = max((each.number for each in self.ends), default=0)
+        top = self._top()
         numbers = [*self._unproved(), *((top + 1, last) if last > top else ())]
         return [min(numbers), max(numbers)] if numbers else []
+
+    def lost_charter(self, last: Position, after: Position) -> bool:
+        """Whether there was a charter of which nothing is left. It may have removed any admin."""
+        known = [each.charter for each in self._ends] or [self._charter]
+        seen = [(pin.charter, pin.charter_digest) for pin in self._seen]
+        is_proved = all(any(charter.follows(*each) for charter in known) for each in seen)
+        return bool(after.charter) or last.charter > max(c.number for c in known) or not is_proved
+
+    def _rivals(self) -> list[int]:
+        """The number of each charter that was seen, and that the base's does not follow from."""
+        seen = [(pin.charter, pin.charter_digest) for pin in self._seen]
+        seen += [(each.charter.number, each.charter.digest) for each in self.branches]
+        return [number for number, digest in seen if not self._charter.follows(number, digest)]
+
+    def earlier(self, count: int, after: Position) -> list[str]:
+        """For a new charter: the digests of those on which all agree. The rest are given up."""
+        own = self._charter.number
+        agreed = 0 if after.charter or any(number <= own for number in self._rivals()) else own
+        return [*map(self._charter.digest_of, range(1, agreed + 1)), *[GIVEN_UP] * (count - agreed)]
+
+    def has_charter(self) -> bool:
+        """Whether the store has the base's charter, and that has no rival."""
+        is_stored = any(each.charter.digest == self._charter.digest for each in self._in_store)
+        return not self._rivals() and (is_stored or not self._charter.number)
 
     def agreed(self, base: Manifest) -> int:
         """How many manifests, from the first, are the same in every branch."""
@@ -97,18 +214,27 @@ class Evidence:
                 return number - 1
         return base.number
 
+    def in_the_way(self, base: Manifest, agreed: int) -> list[Position]:
+        """What is stored, and is not of the history that the vault carries on."""
+        return [
+            position
+            for position, each in self.stored.items()
+            if self._counts(position.charter)
+            and not (
+                each
+                and manifests.is_of_same_line(each, base)
+                and (
+                    (each.led_to(base) and each.number <= agreed)
+                    or (each.is_first and not position.charter)  # a signpost
+                )
+            )
+        ]
 
-def _covers(base: Manifest, other: Manifest) -> bool:
-    """Whether an earlier recovery carried on from `other`, or merged it."""
-    history, merge = base.history(), Event("merge", str(other.number), other.digest.hex())
-    return base.descends_from(other.number, other.digest) and (
-        other.history()[-1] in history or any(merge in entry.events for entry in history)
-    )
 
-
-def not_the_authority() -> AccessDenied:
+def not_an_admin() -> AccessDenied:
     return AccessDenied(
-        "only the vault's authority can recover it; choose its identity with --as or --key-file"
+        "only the vault's authority can recover it, or one of its admins; "
+        "choose such an identity with --as or --key-file"
     )
 
 

@@ -1,29 +1,33 @@
 """From an edit to a new manifest in the store. However large it is, it touches no file."""
 
 import getpass
+import logging
 import os
 import random
 import socket
 import time
 from collections.abc import Callable, Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..errors import AccessDenied, UsageError, VaultError
 from ..folders.folder import NOW
+from ..keys.charter import NEVER_USED
 from ..keys.departures import restated
 from ..keys.draft import Draft
-from ..keys.hierarchy import Hierarchy
 from ..keys.history import Access, Entry, Event, some
 from ..keys.issue import issue
 from ..keys.manifest import Manifest, first_manifest
-from ..keys.rotation import Rotation, plan_rotation
-from ..keys.twins import keep_to_the_truth, refuse_shared_halves
+from ..keys.plan import Plan, plan_change
+from ..keys.standing import granters
 from ..stores.connect import connect
 from ..vault import manifests
 from ..vault.open import Vault
+from .neighbours import warn_of_neighbours
+from .review import require_sound, review
 
 Edit = Callable[[Draft, Manifest], None]
 _ATTEMPTS = 100
+_log = logging.getLogger("hackey_vault")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,10 @@ class Report:
     lost: list[Access] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """In words, any access that seems to end but goes on."""
+    review: list[str] = field(default_factory=list)
+    """When an admin or the authority is replaced: in words, what they may have left behind."""
+    features: list[str] = field(default_factory=list)
+    """Those that the vault starts to use. A release that lacks one stops opening the vault."""
 
     def lines(self) -> list[str]:
         lines = list(self.changes)
@@ -60,13 +68,23 @@ def initialise(vault: Vault) -> str:
     identity = vault.identity
     backend = connect(vault.settings.vault, vault.settings.target_options, create=True)
     manifest = first_manifest(identity, os.urandom(16), new_entry(1, "command", [Event("init")]))
-    if manifests.newest(backend) or not manifests.publish(backend, manifest):
+    if manifests.newest(backend, chartered=True) or not manifests.publish(backend, manifest):
         raise FileExistsError(
             f"there is already a vault at {backend.location}; choose another place"
         )
     vault.pins.reset(manifest)
-    vault.adopt(manifest)
+    vault.published(manifest)
+    warn_of_neighbours(backend)
     return manifest.fingerprint
+
+
+def require_admin(vault: Vault, manifest: Manifest) -> None:
+    if vault.identity.verifying_key not in manifest.signers:
+        who = granters(manifest) if manifest.charter.admins else "an admin whom it appoints"
+        raise AccessDenied(
+            f"only the vault's authority can do that, or {who}; "
+            "choose such an identity with --as or --key-file"
+        )
 
 
 def require_authority(vault: Vault, manifest: Manifest) -> None:
@@ -76,6 +94,18 @@ def require_authority(vault: Vault, manifest: Manifest) -> None:
         )
 
 
+def upgrade_warning(features: Collection[str]) -> str:
+    return (
+        f"from this change on the vault uses the feature {some(map(repr, features))}, and older "
+        "releases of hackey-vault will stop opening it; everyone must upgrade"
+    )
+
+
+def log_beforehand(planned: Report) -> None:
+    for line in [*planned.review, *[upgrade_warning(planned.features)] * bool(planned.features)]:
+        _log.warning("%s", line)
+
+
 def publish(
     vault: Vault,
     edit: Edit,
@@ -83,51 +113,84 @@ def publish(
     via: str = "command",
     dry_run: bool = False,
     emptied: Collection[str] = (),
+    announce: Callable[[Report], None] = log_beforehand,
 ) -> Report:
     """Apply `edit` to the newest manifest. If another change gets in first, apply it again.
 
-    A dry run takes the classes in `emptied` to hold no files.
+    A dry run takes the classes in `emptied` to hold no files. `announce` hears beforehand of a
+    change that has a `review` or new `features`, and may stop it by raising.
     """
+    announced = Report()
     for attempt in range(_ATTEMPTS):
         old = vault.manifest(NOW)
-        require_authority(vault, old)
-        draft = Draft(old.hierarchy)
+        require_admin(vault, old)
+        if not dry_run:
+            manifests.finish_charter(vault.backend, old)
+        draft = Draft(old.hierarchy, old.charter.keys)
         edit(draft, old)
-        hierarchy = draft.finish()
-        overseers = {"the authority": vault.identity.public_key}
-        refuse_shared_halves(old, hierarchy, overseers)
-        rotation = plan_rotation(draft.base, hierarchy, draft.rotated)
-        rotation.events[:0] = draft.renames
-        keep_to_the_truth(rotation, draft.base, hierarchy, overseers)
-        if not rotation.events:
+        if draft.admins != old.charter.keys and not draft.is_claim:
+            require_authority(vault, old)
+            require_sound(vault, old)
+        plan = plan_change(old, draft, vault.identity.public_key)
+        if not plan.rotation.events:
             return Report()
-        removed = sorted(was for was, now in draft.names().items() if now not in hierarchy.under)
+        left = plan.hierarchy.under
+        removed = sorted(was for was, now in draft.names().items() if now not in left)
         for name in removed:
             if not (dry_run and name in emptied):
                 _require_empty(vault, name)
+        planned = report(plan, review(vault.store, old, plan))
         if dry_run:
-            return report(None, draft.base, rotation)
+            return planned
+        if (planned.review, planned.features) != (announced.review, announced.features):
+            announce(announced := planned)
         folders = [vault.folder(name) for name in removed]
-        entry = new_entry(old.number + 1, via, rotation.events, rotation.lost)
-        entry = entry._replace(restated=restated(old, draft.names()))
-        manifest = issue(vault.identity, old.renamed(draft.base), hierarchy, rotation, entry, {})
-        if manifests.publish(vault.backend, manifest):
-            vault.adopt(manifest)
-            manifests.prune(vault.backend)
+        entry = new_entry(old.number + 1, via, plan.rotation.events, plan.rotation.lost)
+        if _add(vault, plan, entry._replace(restated=restated(old, draft.names()))):
             for folder in folders:
                 try:
                     folder.remove_tree((), files=False)
                 except OSError:
                     continue  # a file arrived meanwhile; `hackey check` reports it
-            return report(manifest.number, draft.base, rotation)
+            return replace(planned, manifest=entry.number)
         time.sleep(random.uniform(0, min(0.01 * 2**attempt, 0.5)))
-    raise VaultError("other changes kept getting in first, and this one was not made; try again")
+    raise VaultError(
+        "other changes kept getting in first, and this one was not made; try again. To remove an "
+        "admin who is in the way, the authority runs `hackey recover --remove ADMIN`"
+    )
 
 
-def report(number: int | None, old: Hierarchy, rotation: Rotation) -> Report:
-    rotated = sorted(rotation.new_key & old.under.keys())
-    changes = list(map(str, rotation.events))
-    return Report(number, changes, rotated, rotation.gained, rotation.lost, rotation.notes)
+def _add(vault: Vault, plan: Plan, entry: Entry) -> bool:
+    """Even a new charter starts at the old one's next number, so it passes over no change."""
+    old, store, charter = plan.old, vault.backend, None
+    if plan.is_charter:
+        number = vault.pins.spend_charter(old.vault_id, old.charter.number + 1)
+        earlier = [*map(old.charter.digest_of, range(1, old.charter.number + 1))]
+        charter = plan.charter(earlier + [NEVER_USED] * (number - 1 - len(earlier)), entry.number)
+    manifest = issue(vault.identity, old, plan.hierarchy, plan.rotation, entry, {}, None, charter)
+    if not manifests.publish(store, manifest, old.charter.number):
+        return False
+    try:
+        manifests.finish_charter(store, manifest)
+    finally:
+        if plan.is_claim:
+            vault.accept_claim(manifest)
+        vault.published(manifest)
+    manifests.prune(store, manifest)
+    return True
+
+
+def report(plan: Plan, to_review: list[str]) -> Report:
+    rotation = plan.rotation
+    return Report(
+        changes=list(map(str, rotation.events)),
+        rotated=sorted(rotation.new_key & plan.old.hierarchy.under.keys()),
+        gained=rotation.gained,
+        lost=rotation.lost,
+        notes=rotation.notes,
+        review=to_review,
+        features=sorted(rotation.features - plan.old.features),
+    )
 
 
 def new_entry(number: int, via: str, events: list[Event], lost: Iterable[Access] = ()) -> Entry:

@@ -8,21 +8,23 @@ that has pinned any of them accepts the new manifest.
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field
 
-from ..errors import IntegrityError, UsageError, VaultError
+from ..errors import AccessDenied, IntegrityError, UsageError, VaultError
+from ..identity.names import normal_name
 from ..keys.draft import Draft
 from ..keys.hierarchy import known_name
 from ..keys.history import Event
 from ..keys.issue import issue
 from ..keys.manifest import Manifest, first_manifest
-from ..keys.rotation import plan_rotation
-from ..keys.twins import keep_to_the_truth
+from ..keys.plan import plan_change
 from ..upkeep import layout
 from ..vault import manifests
+from ..vault.manifests import Position
 from ..vault.open import Vault
 from .branches import carry_removals
 from .evidence import Evidence, nothing_left
 from .orphans import adoptable
 from .publish import new_entry
+from .review import baseline, review
 
 
 @dataclass
@@ -46,23 +48,33 @@ class Recovery:
     """The newest manifest of each other branch. Its removals are kept, and its grants are not."""
     changes: list[str] = field(default_factory=list)
     """How the classes and people come to differ from the base's."""
+    new_charter: bool = False
+    lost_charter: bool = False
+    """Whether a charter was lost. Since it may have removed any admin, all are removed."""
+    review: list[str] = field(default_factory=list)
+    """As in `Report`."""
+    features: list[str] = field(default_factory=list)
+    mended: list[str] = field(default_factory=list)
+    """The directories of the store that get a missing copy of a manifest back."""
 
     @property
     def renews_keys(self) -> bool:
-        return bool(self.lost or self.restored or self.merged)
+        return bool(self.lost or self.restored or self.merged or self.new_charter)
 
 
 def recover(
     vault: Vault,
     *,
     after: int = 0,
+    after_charter: int = 0,
     remove: Collection[str] = (),
     drop_roster: bool = False,
     dry_run: bool = False,
     announce: Callable[[Recovery], None] = lambda _: None,
 ) -> Recovery:
     """`remove` names people to leave out. `announce` gets the plan, and may stop it by raising."""
-    store, identity, evidence = vault.store, vault.identity, Evidence(vault)
+    remove = [normal_name(person, "person") for person in remove]
+    store, identity, evidence = vault.store, vault.identity, Evidence(vault, remove)
     directories = layout.class_directories(vault)
     # With no manifest left, the vault's id in the pin is enough to derive its files' keys.
     base = evidence.base or first_manifest(
@@ -78,71 +90,106 @@ def recover(
             "but drops every class's name and place, and every person"
         )
 
-    last, agreed = evidence.last_number(after), evidence.agreed(base)
-    in_store = [each.digest for each in evidence.stored.values() if each]
+    asked = Position(after_charter, after)
+    last, agreed = evidence.last(asked), evidence.agreed(base)
+    in_the_way = evidence.in_the_way(base, agreed)
     result = Recovery(
         base=base.number if evidence.base else 0,
-        lost=evidence.lost(last),
-        set_aside=[
-            number
-            for number, each in evidence.stored.items()
-            if not (each and each.led_to(base) and number <= agreed)
-        ],
+        lost=evidence.lost(last.number),
+        set_aside=[position.number for position in in_the_way],
         adopted=list(adopted),
-        restored=evidence.base is not None and base.digest not in in_store,
+        restored=bool(evidence.base)
+        and all(m.digest != base.digest for m in evidence.stored.values() if m),
         merged=[branch.number for branch in evidence.branches],
+        lost_charter=evidence.lost_charter(last, asked),
     )
-    if remove and not result.renews_keys:
+    draft = _draft(base, evidence, adopted, remove)
+    if result.lost_charter:
+        draft.admins.clear()
+    result.new_charter = (
+        result.lost_charter or draft.admins != base.charter.keys or not evidence.has_charter()
+    )
+    if result.new_charter and not evidence.is_authority:
+        raise AccessDenied(
+            "this recovery would cross a charter, or remove an admin, which only the vault's "
+            "authority can do; choose its identity with --as or --key-file"
+        )
+    if remove and not result.renews_keys and not _is_rerun(base, remove):
         raise UsageError("no change was lost; remove people with `hackey member remove`")
-    draft = _draft(base, evidence.branches, adopted, remove)
     if result.renews_keys:  # whoever the lost manifests let in knows the base's keys
         draft.rotate()
-    hierarchy = draft.finish()
-    rotation = plan_rotation(base.hierarchy, hierarchy, draft.rotated)
-    keep_to_the_truth(rotation, base.hierarchy, hierarchy, {"the authority": identity.public_key})
-    result.people = sorted(person for person, classes in hierarchy.classes_of.items() if classes)
+    plan = plan_change(base, draft, identity.public_key, new_charter=result.new_charter)
+    rotation = plan.rotation
+    result.people = sorted(person for person, held in plan.hierarchy.classes_of.items() if held)
     result.changes = [str(event) for event in rotation.events if event.action != "rotate"]
     result.changes += rotation.notes
+    result.review = review(store, base, plan)
+    result.features = sorted(rotation.features - base.features)
+    if base.charter.number and not manifests.has_signpost(store, base):
+        result.mended.append(manifests.MANIFESTS_DIR)
     announce(result)
     if dry_run:
         return result
 
     # The rest stay until the new manifest is in place: a rerun needs their numbers, and clients
     # that have no pin would meanwhile take an older one for the newest.
-    for number in result.set_aside:
-        if number > last:
-            manifests.set_aside(store, number)
+    planted = [each for each in in_the_way if any(map(int.__gt__, each, last))]
+    for position in planted:
+        manifests.set_aside(store, position)
+    newest = base
     if result.renews_keys or adopted:
         merged = evidence.branches
         events = [Event("merge", str(each.number), each.digest.hex()) for each in merged]
-        if result.renews_keys:
-            events.insert(0, Event("recover" if result.lost or merged else "restore", str(last)))
-        entry = new_entry(last + 1, "command", events + rotation.events, rotation.lost)
-        manifest = issue(identity, base, hierarchy, rotation, entry, adopted, agreed)
-        if not manifests.publish(store, manifest):
+        if (is_gap := result.lost or merged or result.lost_charter) or result.restored:
+            events.insert(0, Event("recover" if is_gap else "restore", str(last.number)))
+        entry = new_entry(last.number + 1, "command", events + rotation.events, rotation.lost)
+        charter = None
+        if result.new_charter:
+            number = vault.pins.spend_charter(base.vault_id, last.charter + 1)
+            charter = plan.charter(evidence.earlier(number - 1, asked), entry.number)
+        newest = issue(identity, base, plan.hierarchy, rotation, entry, adopted, agreed, charter)
+        if not manifests.publish(store, newest):
             raise VaultError("the vault changed during the recovery; run `hackey recover` again")
-        vault.adopt(manifest, evidence.digests)
-        result.manifest = manifest.number
-    for number in result.set_aside:
-        if number <= last:
-            manifests.set_aside(store, number)
+        vault.published(newest, evidence.digests)
+        result.manifest = newest.number
+    manifests.finish_charter(store, newest)
+    for position in in_the_way:
+        if position not in planted:
+            manifests.set_aside(store, position)
+    if newest.charter.number and not manifests.has_signpost(store, newest):
+        _put_signpost(vault, newest)
     return result
 
 
 def _draft(
-    base: Manifest, branches: list[Manifest], adopted: Iterable[str], remove: Collection[str]
+    base: Manifest, evidence: Evidence, adopted: Iterable[str], remove: Collection[str]
 ) -> Draft:
-    draft, history = Draft(base.hierarchy), base.history()
-    shared = {entry.encode() for entry in history}
-    for branch in branches:
-        unshared = [entry for entry in branch.history() if entry.encode() not in shared]
-        carry_removals(draft, base, branch, unshared)
+    draft = Draft(base.hierarchy, base.charter.keys)
+    for branch, entries in evidence.branches.items():
+        carry_removals(draft, base, branch, entries)
     for name in adopted:
         draft.add_class(name)
-    known = {
-        event.subject for entry in history for event in entry.events if event.action == "add person"
-    }
+    events = (event for entry in base.history() for event in entry.events)
+    known = {event.subject for event in events if event.action in ("add person", "add admin")}
     for person in remove:
-        if (name := known_name(person, "person", known)) in draft.people:
-            draft.remove_member(name)
+        draft.admins.pop(known_name(person, "person", {*known, *draft.admins, *draft.people}), None)
+        if person in draft.people:
+            draft.remove_member(person)
     return draft
+
+
+def _is_rerun(base: Manifest, remove: Collection[str]) -> bool:
+    return base.is_first and all(
+        p not in {*base.charter.admins, *base.hierarchy.people} for p in remove
+    )
+
+
+def _put_signpost(vault: Vault, newest: Manifest) -> None:
+    first = newest if newest.is_first else baseline(vault.store, newest, newest.charter.number)
+    if first is None:
+        raise IntegrityError(
+            f"{manifests.charter_key(newest.charter.number)} is missing or altered; restore it, "
+            "or have the authority start a new charter with `hackey recover --after-charter "
+            f"{newest.charter.number}`"
+        )
+    manifests.put_signpost(vault.store, first)

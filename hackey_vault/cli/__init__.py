@@ -33,6 +33,8 @@ _COMMANDS = {
     "setup": ("init", "trust"),
     "classes": ("class", "rotate"),
     "members": ("member",),
+    "admins": ("admin", "authority"),
+    "retire": ("retire", "adopt"),
     "policy": ("apply", "export", "watch"),
     "upkeep": ("status", "reencrypt"),
     "repair": ("check", "salvage", "recover"),

@@ -1,22 +1,43 @@
 """What the commands that change a vault share: their arguments, and how they report."""
 
+import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from ..admin.change import Change
-from ..admin.publish import Report
+from ..admin.publish import Report, upgrade_warning
 from ..policy.presence import AnnouncedChange
 from ..vault.open import Vault
 from ..vault.settings import Settings
-from .output import note, say, say_json
+from .output import ask, note, say, say_json
 
 Class = Annotated[str, typer.Argument(metavar="CLASS")]
 MaybeClass = Annotated[str | None, typer.Argument(metavar="[CLASS]")]
 Person = Annotated[str, typer.Argument(metavar="PERSON")]
+Key = Annotated[
+    str | None,
+    typer.Option("--key", metavar="PUBLIC", help="Their public key, or a file that holds it."),
+]
 
 
-def show_report(report: Report, dry_run: bool, as_json: bool, **more: object) -> None:
+def beforehand(yes: bool) -> Callable[[Report], None]:
+    """Show what must be known before a change is made, and ask at a terminal."""
+
+    def announce(planned: Report) -> None:
+        sys.stdout.flush()
+        note(*planned.review)
+        if planned.features:
+            note(f"Warning: {upgrade_warning(planned.features)}.")
+        ask("Go ahead?", yes)
+
+    return announce
+
+
+def show_report(
+    report: Report, dry_run: bool, as_json: bool, advise: bool = True, **more: object
+) -> None:
     if as_json:
         say_json(
             {
@@ -26,19 +47,26 @@ def show_report(report: Report, dry_run: bool, as_json: bool, **more: object) ->
                 "gained": [access._asdict() for access in report.gained],
                 "lost": [access._asdict() for access in report.lost],
                 "notes": report.notes,
+                **({"review": report.review} if report.review else {}),
+                **({"features": report.features} if report.features else {}),
                 **more,
             }
         )
         return
+    if dry_run:
+        beforehand(yes=True)(report)
     say(*str(report).splitlines())
     if dry_run:
         note("Dry run: nothing was changed.")
-    elif report.lost and report.rotated:
-        note("Keys they saved still open older files, until you run `hackey reencrypt`.")
+    elif report.lost and report.rotated and advise:
+        note(
+            "Keys they saved still open older files, until you run `hackey reencrypt`.",
+            "`hackey retire` does that, and also stops them from forging files.",
+        )
 
 
-def change(settings: Settings) -> Change:
-    return AnnouncedChange(Vault(settings))
+def change(settings: Settings, yes: bool = False) -> Change:
+    return AnnouncedChange(Vault(settings), beforehand(yes))
 
 
 def commit(edits: Change, dry_run: bool, as_json: bool) -> None:

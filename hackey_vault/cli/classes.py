@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from ..admin.change import Change
-from ..admin.publish import publish, require_authority
+from ..admin.publish import publish, require_admin
 from ..errors import UsageError
 from ..folders.listing import Role
 from ..keys.hierarchy import known_name
@@ -88,7 +88,7 @@ def class_remove(
     if move_to and delete_files:
         raise UsageError("choose one of --move-to and --delete-files")
     vault = Vault(settings)
-    require_authority(vault, vault.manifest())
+    require_admin(vault, vault.manifest())
     name = known_name(name, "class", vault.manifest().hierarchy.under)
     source = paths.for_writing(vault, name)
     files = sum(node.role is Role.FILE for node in source.folder.scan((), deep=True))

@@ -24,14 +24,14 @@ def join_line(vault: Vault) -> str:
     store = named.shown(re.sub(r"^\w*cache::", "", vault.settings.vault))
     last = fold(re.split(r"[/\\]", store.rstrip("/"))[-1])
     name = vault.settings.name or "-".join(re.findall(r"\w+", last))[:64] or "vault"
-    words = ["hackey", "vault", "add", name, store, "--trust", vault.manifest().fingerprint]
+    words = ["hackey", "vault", "add", name, store, "--trust", str(vault.manifest().trust)]
     return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
 
 
 def note_no_class(vault: Vault) -> None:
     """For someone who opens nothing: say why, and what to do about it."""
     manifest, key, keychain = vault.manifest(), vault.identity.public_key, vault.keychain()
-    if keychain.is_authority:
+    if keychain.master:
         note("The vault has no classes yet; add one with `hackey class add NAME`.")
     elif keychain.person:
         note(f"You, {keychain.person}, are in no class; ask {standing.granters(manifest)} for one.")

@@ -10,16 +10,11 @@ from ..errors import UsageError
 from ..policy.presence import AnnouncedChange
 from ..vault.open import Vault
 from ..vault.settings import Settings
-from .changes import Class, MaybeClass, Person, change, commit, show_report
+from .changes import Class, Key, MaybeClass, Person, change, commit, show_report
 from .joining import join_line
-from .options import DryRun, Json, add_group, with_settings
+from .options import DryRun, Json, Yes, add_group, with_settings
 from .output import note, say
 from .roster import member_import, member_list
-
-Key = Annotated[
-    str | None,
-    typer.Option("--key", metavar="PUBLIC", help="Their public key, or a file that holds it."),
-]
 
 
 def _welcome(vault: Vault, edits: Change, dry_run: bool, as_json: bool) -> None:
@@ -56,6 +51,10 @@ def member_remove(
     settings: Settings,
     person: Person,
     class_name: MaybeClass = None,
+    retire: Annotated[
+        bool, typer.Option("--retire", help="Then run `hackey retire` on the classes they lose.")
+    ] = False,
+    yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
@@ -64,9 +63,14 @@ def member_remove(
     \b
     Examples:
       hackey member remove bob eng
-      hackey member remove bob
+      hackey member remove bob --retire
     """
-    commit(change(settings).remove_member(person, class_name), dry_run, as_json)
+    if retire:
+        from .retire import remove_and_retire
+
+        remove_and_retire(Vault(settings), person, class_name, yes, dry_run, as_json)
+    else:
+        commit(change(settings).remove_member(person, class_name), dry_run, as_json)
 
 
 @with_settings

@@ -10,6 +10,7 @@ from ..errors import IdentityError
 from ..identity.revoked import is_revoked
 from ..keys.hierarchy import Hierarchy, known_name
 from ..keys.history import some
+from ..keys.signers import attributed
 from ..vault.open import Vault
 from ..vault.settings import Settings
 from .options import Json, with_settings
@@ -106,7 +107,8 @@ def log(settings: Settings, as_json: Json = False) -> None:
 
     Example: hackey log --json
     """
-    history = Vault(settings).manifest().history()
+    manifest = Vault(settings).manifest()
+    history = list(attributed(manifest))
     if as_json:
         say_json(
             [
@@ -114,16 +116,20 @@ def log(settings: Settings, as_json: Json = False) -> None:
                     "manifest": entry.number,
                     "time": datetime.fromtimestamp(entry.time, UTC).isoformat(),
                     "by": entry.by,
+                    "signer": signer,
                     "via": entry.via,
                     "changes": list(map(str, entry.events)),
                     "lost": [access._asdict() for access in entry.lost],
                 }
-                for entry in history
+                for entry, signer in history
             ]
         )
         return
-    for entry in history:
-        say(f"{entry.number}  {local_time(entry.time)}  {entry.by}, by {entry.via}")
+    for entry, signer in history:
+        by = entry.by
+        if manifest.charter.number:  # then a login is only what its line says
+            by = f"signed by {signer} ({by})" if signer else "no signature of its own"
+        say(f"{entry.number}  {local_time(entry.time)}  {by}, by {entry.via}")
         say(*(f"    {event}" for event in entry.events))
 
 

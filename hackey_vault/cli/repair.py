@@ -7,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from ..admin.publish import Report
 from ..admin.recover import Recovery
 from ..admin.recover import recover as recover_vault
 from ..errors import UsageError
@@ -17,6 +18,7 @@ from ..vault import paths
 from ..vault.manifests import SET_ASIDE_DIR
 from ..vault.open import Vault, shared_vault
 from ..vault.settings import Settings
+from .changes import beforehand
 from .options import DryRun, Json, Yes, with_settings
 from .output import ask, count, note, say, say_json
 from .progress import Bar
@@ -57,7 +59,11 @@ def check(
         found = count(len(findings), "problem") if findings else "no problems"
         note(f"Checked {count(bar.size, 'stored file')}: {found}{repaired}.")
     if remaining:
-        raise typer.Exit(_ALTERED if {"damaged", "misplaced"}.intersection(remaining) else 1)
+        raise typer.Exit(
+            _ALTERED
+            if {"damaged", "misplaced", "retired", "unsigned"}.intersection(remaining)
+            else 1
+        )
 
 
 @with_settings
@@ -97,7 +103,7 @@ def recover(
     settings: Settings,
     remove: Annotated[
         list[str] | None,
-        typer.Option("--remove", metavar="PERSON", help="Someone whom a lost change had removed."),
+        typer.Option("--remove", metavar="PERSON", help="A member or admin to leave out."),
     ] = None,
     after: Annotated[
         int,
@@ -107,6 +113,16 @@ def recover(
             min=0,
             show_default=False,
             help="The highest manifest that any machine has seen, if this one has not.",
+        ),
+    ] = 0,
+    after_charter: Annotated[
+        int,
+        typer.Option(
+            "--after-charter",
+            metavar="NUMBER",
+            min=0,
+            show_default=False,
+            help="Likewise, the highest charter. It removes every admin.",
         ),
     ] = 0,
     drop_roster: Annotated[
@@ -134,7 +150,9 @@ def recover(
     def announce(plan: Recovery) -> None:
         (note if as_json else say)(*_describe(plan))
         sys.stdout.flush()
-        if plan.lost:
+        if plan.review or plan.features:
+            beforehand(yes or dry_run)(Report(review=plan.review, features=plan.features))
+        if plan.lost or plan.lost_charter:
             note(
                 "What was changed in the lost manifests cannot be known here. It is undone,",
                 "REMOVALS INCLUDED: anyone they removed is back in, unless named by --remove.",
@@ -146,13 +164,15 @@ def recover(
     result = recover_vault(
         Vault(settings),
         after=after,
+        after_charter=after_charter,
         remove=remove or (),
         drop_roster=drop_roster,
         dry_run=dry_run,
         announce=announce,
     )
     if as_json:
-        say_json(asdict(result))
+        rare = ("new_charter", "lost_charter", "review", "features", "mended")
+        say_json({name: fact for name, fact in asdict(result).items() if fact or name not in rare})
     elif result.manifest:
         say(f"published manifest {result.manifest}")
     elif not _describe(result):
@@ -163,7 +183,7 @@ def recover(
         )
     if dry_run:
         note("Dry run: nothing was changed.")
-    elif result.lost or result.merged:
+    elif result.lost or result.merged or result.lost_charter:
         note(
             "Make the missing changes again now, and only then run `hackey reencrypt`. Until you",
             "do, files written since they were made open for admins alone.",
@@ -179,6 +199,9 @@ def _describe(plan: Recovery) -> list[str]:
     if plan.lost:
         first, last = plan.lost
         lines.append(f"give up manifest{f's {first} to' * (first != last)} {last}")
+    if plan.lost_charter:
+        lines.append("give up a lost charter, which may have removed any admin, and so remove all")
+    lines += [f"put a missing manifest back in {directory}/" for directory in plan.mended]
     if plan.renews_keys:
         start = f"manifest {plan.base}" if plan.base else "no classes and no people"
         lines.append(
@@ -188,7 +211,10 @@ def _describe(plan: Recovery) -> list[str]:
             f"keep the removals of the branch up to manifest {n}, not its grants"
             for n in plan.merged
         ]
-        lines += [*plan.changes, "new keys for every class"]
+        lines += [
+            *plan.changes,
+            "new keys for every class" + ", under a new charter" * plan.new_charter,
+        ]
         lines.append(f"people with access: {some(plan.people, 100) or 'none'}")
     lines += [f"adopt the files of a lost class as {name}" for name in plan.adopted]
     return lines + [f"move manifest {number} to {SET_ASIDE_DIR}/" for number in plan.set_aside]

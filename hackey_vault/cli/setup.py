@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ..admin.neighbours import warn_of_neighbours
 from ..admin.publish import initialise
-from ..identity.keys import normal_fingerprint
+from ..identity.trust import normal_trust
 from ..vault import named
 from ..vault.open import Vault
 from ..vault.settings import Settings
@@ -23,7 +22,6 @@ def init(settings: Settings) -> None:
     """
     vault = Vault(settings)
     fingerprint = initialise(vault)
-    warn_of_neighbours(vault.backend)
     note(f"Made a vault at {vault.backend.location}. Its members should trust this fingerprint:")
     say(fingerprint)
     note(
@@ -44,6 +42,8 @@ def trust(
 ) -> None:
     """Pin the vault's authority on this machine, and print its fingerprint.
 
+    When an admin has claimed the vault, give their fingerprint.
+
     Use --reset for a new vault in the same place, or to take an old copy as a vault of its own,
     without the removals made since. After a restore from backup, use `hackey recover` instead.
 
@@ -53,8 +53,10 @@ def trust(
       hackey trust --reset
     """
     if fingerprint:
-        settings = replace(settings, trust=normal_fingerprint(fingerprint))
+        settings = replace(settings, trust=normal_trust(fingerprint))
     vault = Vault(settings)
+    if fingerprint:
+        vault.accept_claim(vault.load_unpinned())
     if reset and (missed := vault.pins.reset(vault.load_unpinned())):
         note(
             f"Warning: this copy lacks the removal in manifest {missed.number}, so whoever",

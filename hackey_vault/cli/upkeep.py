@@ -9,6 +9,7 @@ import typer
 
 from ..errors import UsageError, explain
 from ..keys.history import some
+from ..upkeep.reencrypt import Reencryption
 from ..upkeep.reencrypt import reencrypt as reencrypt_files
 from ..upkeep.status import status as class_status
 from ..upkeep.sweep import chosen_classes, outside_any_class
@@ -19,6 +20,7 @@ from .output import Failures, count, note, say, say_json
 from .progress import Bar
 
 EXECUTOR_GROUP = "hackey_vault.executors"
+_VOUCH = "Remove each, or have an admin who vouches for it run `hackey adopt`."
 
 Class = Annotated[
     str | None, typer.Argument(metavar="[CLASS]", help="By default, every class that you can open.")
@@ -57,17 +59,19 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
 
     Example: hackey status
     """
-    vault = Vault(settings)
+    vault, failures = Vault(settings), Failures()
     with Bar("status") as bar:
-        classes = class_status(vault, class_name, bar)
+        classes = class_status(vault, class_name, bar, failures)
     manifest, outside = vault.manifest(), len(outside_any_class(vault))
     if as_json:
         rows = [{"class": row.name, **row._asdict()} for row in classes]
         for row in rows:
-            del row["name"]
+            del row["name"], row["exposed_to"], row["forgeable"]
+            if not row["floor"]:
+                del row["floor"], row["retired"]
         head = {"fingerprint": manifest.fingerprint, "manifest": manifest.number}
         say_json({**head, "classes": rows, **({"outside": outside} if outside else {})})
-        return
+        return failures.exit_if_any()
     width = max([5, *(len(each.name) for each in classes)])
     say(f"{vault.backend.location}: manifest {manifest.number}, authority {manifest.fingerprint}")
     say(f"{'class':<{width}}  epoch    files    older  exposed  to")
@@ -78,6 +82,9 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
         note("Run `hackey reencrypt` to shut former members out of the exposed files.")
     if unverified := outside + sum(each.unverified for each in classes):
         note(f"{count(unverified, 'file')} not accounted for may be exposed; run `hackey check`.")
+    if forgeable := [each.name for each in classes if each.forgeable]:
+        note(f"Until `hackey retire`, former members can forge files in {some(forgeable)}.")
+    return failures.exit_if_any()
 
 
 @with_settings
@@ -100,16 +107,30 @@ def reencrypt(
     vault = shared_vault(settings)
     with executor_at(scheduler, vault, class_name, lend) as executor, Bar("reencrypt") as bar:
         result = reencrypt_files(vault, class_name, executor, bar)
+    fields, failures = show_reencryption(result, as_json)
+    if as_json:
+        say_json(fields)
+    failures.exit_if_any()
+
+
+def show_reencryption(result: Reencryption, as_json: bool) -> tuple[dict[str, object], Failures]:
+    """Return what --json prints of it, and the failures that were reported."""
     failures = Failures()
     for error in result.errors:
         failures(error)
-    if as_json:
-        errors = list(map(explain, result.errors))
-        say_json({"rewritten": result.rewritten, "current": result.current, "errors": errors})
-    else:
+    errors = list(map(explain, result.errors))
+    fields: dict[str, object] = {
+        "rewritten": result.rewritten,
+        "current": result.current,
+        "errors": errors,
+    }
+    if not as_json:
         failed = f", {failures.count:,} failed" if failures.count else ""
         say(f"{count(result.rewritten, 'file')} rewritten, {result.current:,} up to date{failed}")
-    failures.exit_if_any()
+    if result.retired:
+        fields["retired"] = result.retired
+        note(f"Left alone as retired, and open to old keys: {some(result.retired)}.", _VOUCH)
+    return fields, failures
 
 
 def register(app: typer.Typer) -> None:

@@ -3,7 +3,7 @@
 import errno
 import os
 
-from ..errors import AccessDenied, FileChanged, IntegrityError, VaultError
+from ..errors import AccessDenied, FileChanged, IntegrityError, Retired, VaultError
 from ..format.header import ON_ITS_WAY, UnknownEpoch
 from ..stores.backend import NotPermitted
 
@@ -45,6 +45,9 @@ class Blame:
         if isinstance(error, UnknownEpoch):
             advice = f"{ON_ITS_WAY}, so try again once the store has been synced"
             raise _named(UnknownEpoch(f"{path}: {error}; {advice}")) from None
+        if isinstance(error, Retired):
+            advice = "a former member may have made it; an admin can vouch with `hackey adopt`"
+            raise _named(Retired(f"{path}: {error}, so {advice}")) from None
         if isinstance(error, NotPermitted):
             raise failure(errno.EACCES, path, error.strerror) from None
         if isinstance(error, IntegrityError):

@@ -1,11 +1,12 @@
 """One class's folder: its files and subfolders, by plain path."""
 
 import errno
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
-from ..errors import FileChanged, IntegrityError, UpgradeNeeded
+from ..errors import FileChanged, IntegrityError, Retired, UpgradeNeeded
 from ..format.body import encrypt_whole
 from ..format.header import Attributes, Header, Kind, UnknownEpoch
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
@@ -156,11 +157,13 @@ class ClassFolder(Secret):
             source.close()
             raise
 
-    def open_stored(self, node: Node, prefetch: int = VERSION_SIZE) -> StoredFile:
+    def open_stored(
+        self, node: Node, prefetch: int = VERSION_SIZE, *, vouched: bool = False
+    ) -> StoredFile:
         """Open a file of this class, whichever path it is bound to. Errors name no path."""
         source = self.backend.open(node.key, prefetch)
         try:
-            header = self.header_of(source)
+            header = self.header_of(source, vouched)
             slot = header.slot_of(node.path) if header.binds(node.path) else min(header.slots)
             return StoredFile(
                 self.plain(node.path), source, header, slot, self.backend.traits.remote
@@ -169,12 +172,12 @@ class ClassFolder(Secret):
             source.close()
             raise
 
-    def header_of(self, source: Source) -> Header:
+    def header_of(self, source: Source, vouched: bool = False) -> Header:
         """Authenticate a header as this class's, whichever path it is bound to."""
-        with suppress(UnknownEpoch):
-            if not (header := Header.open(self.keys, source.head)).is_early:
+        with suppress(UnknownEpoch, Retired):
+            if not (header := Header.open(self.keys, source.head, vouched)).is_early:
                 return header
-        return Header.open(self._reopen(NOW).keys, source.head)
+        return Header.open(self._reopen(NOW).keys, source.head, vouched)
 
     def shows_own_time(self, node: Node) -> bool:
         """Whether the time in a listing will do, or the store may have moved on from it."""
@@ -237,7 +240,17 @@ class ClassFolder(Secret):
         folder = self.renewed(path)
         header = Header.new(folder.keys)
         seal = partial(folder._seal, header, path, attributes, terms, self.time_after(copy_of))
-        return NewFile(folder.stage(path), seal, header.file_key, lambda: self.renewed(path))
+        return NewFile(
+            folder.stage(path), seal, header.file_key, partial(self._recheck, path, header)
+        )
+
+    def _recheck(self, path: Path, header: Header) -> None:
+        if header.epoch < self.renewed(path).keys.record.floor:
+            logging.getLogger("hackey_vault").warning(
+                "%s was started under keys that have been retired since. It is saved, but opens "
+                "only once it is written again, or an admin runs `hackey adopt`",
+                self.plain(path),
+            )
 
     def write(
         self, path: Path, attributes: Attributes, plain: Buffer, terms: Terms, *, renew: bool = True

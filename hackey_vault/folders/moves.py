@@ -36,9 +36,11 @@ class Place(NamedTuple):
         return Place(self.folder, (*self.path, *names))
 
 
-def copy_content(file: StoredFile, target: Place, unchanged: Source | None = None) -> None:
+def copy_content(
+    file: StoredFile, target: Place, unchanged: Source | None = None, exclusive: bool = False
+) -> None:
     """Encrypt a file again under a new file key, keeping its time."""
-    terms = Terms(unchanged=unchanged, durable=True, mtime_ns=file.mtime_ns)
+    terms = Terms(exclusive, unchanged, durable=True, mtime_ns=file.mtime_ns)
     with target.folder.create(target.path, file.attributes, terms, file.source) as new:
         for block in file.blocks():
             new.write(block)
@@ -49,6 +51,9 @@ def copy_rebound(
     file: StoredFile, target: Place, terms: Terms = PLAINLY, mode: int | None = None
 ) -> None:
     """Copy a file within its class as it is stored, under a header for `target`."""
+    if file.header.is_vouched:
+        copy_content(file, target, terms.unchanged, terms.exclusive)
+        return
     attributes = _changed(file, mode, terms.mtime_ns)
     with target.folder.stage(target.path) as staged, staged.blame:
         staged.sink.write(file.header.seal(target.path, attributes))

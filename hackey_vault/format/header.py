@@ -15,7 +15,7 @@ from typing import NamedTuple, Self
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ..errors import IntegrityError, UpgradeNeeded
+from ..errors import IntegrityError, Retired, UpgradeNeeded
 from ..identity.keys import Secret
 from ..kdf import random_bytes, sha256
 from ..keys.unlock import ClassKeys
@@ -70,9 +70,11 @@ class Header(Secret):
         self.epoch = epoch
         self.epoch_salt = salt
         self.is_lost = False
-        """Whether the manifest lacks this epoch, so that only the authority opens the file."""
+        """Whether the manifest lacks this epoch, so that only admins open the file."""
         self.is_early = False
         """Whether that epoch is past the manifest's, whose successor may yet arrive."""
+        self.is_vouched = False
+        """Whether it was opened for `adopt`, whatever its class's rules say."""
         self.file_key = b""
         self.slots: dict[int, tuple[bytes, Attributes]] = {}
         """For each slot in use, the digest of its path and its attributes."""
@@ -90,7 +92,21 @@ class Header(Secret):
         return header
 
     @classmethod
-    def open(cls, keys: ClassKeys, unverified: bytes) -> Self:
+    def open(cls, keys: ClassKeys, unverified: bytes, vouched: bool = False) -> Self:
+        header, floor = cls._authenticate(keys, unverified), keys.record.floor
+        header.is_vouched = vouched
+        if floor and not vouched:
+            # The epoch is only a label, and a former member can put any on a key of their time.
+            if header.is_lost:
+                raise Retired(f"it claims an epoch {header.epoch} that the manifest does not have")
+            if header.epoch < floor:
+                raise Retired(
+                    f"it is of epoch {header.epoch}, and those before {floor} are retired"
+                )
+        return header
+
+    @classmethod
+    def _authenticate(cls, keys: ClassKeys, unverified: bytes) -> Self:
         if len(unverified) < HEADER_SIZE or not unverified.startswith(MAGIC):
             raise IntegrityError("its header is cut short, or it is not a vault's file")
         _, epoch, salt = _PREFIX.unpack_from(unverified)
@@ -98,12 +114,12 @@ class Header(Secret):
             header = cls(keys.context, epoch, salt, cipher)
             if header._open_slots(unverified):
                 return header
-        if cipher := keys.rederived_cipher(epoch, salt):
-            header = cls(keys.context, epoch, salt, cipher)
+        for rederived in keys.rederived_ciphers(epoch, salt):
+            header = cls(keys.context, epoch, salt, rederived)
             header.is_lost, header.is_early = True, epoch > keys.epoch
             if header._open_slots(unverified):
                 return header
-        if not cipher and cls._may_be_early(keys, epoch, salt, unverified):  # not the authority
+        if not keys.is_admins and cls._may_be_early(keys, epoch, salt, unverified):
             raise UnknownEpoch(f"it claims epoch {epoch}, but its class is only at {keys.epoch}")
         raise IntegrityError("its header was altered, or belongs to another class or vault")
 

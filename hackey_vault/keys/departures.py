@@ -13,20 +13,23 @@ def departures(manifest: Manifest) -> tuple[dict[str, dict[str, int]], int]:
     With that, the last recovery that gave manifests up: nobody knows whom those had let in.
     """
     gap = 0
-    hierarchy = manifest.hierarchy
+    hierarchy, admins = manifest.hierarchy, manifest.charter.keys
     found: dict[str, dict[str, int]] = defaultdict(dict)
     opened: dict[str, set[str]] = {}
     key_then: dict[str, str] = {}
     for entry in reversed(in_present_names(manifest.history())):
         for action, person, key in entry.events:
-            if action in KEY_ENDED:
+            if action in (*KEY_ENDED, "remove admin"):
                 key_then[person] = key
             elif action == "recover":
                 gap = gap or entry.number
         for access in entry.lost:
             for person in access.people:
-                key_now = hierarchy.people.get(person)
-                if key_now and key_then.get(person, key_now) != key_now:
+                key_now, as_admin = hierarchy.people.get(person), admins.get(person)
+                key = key_then.get(person) or key_now or ""
+                if key in admins.values() or key == manifest.charter.authority != "":
+                    continue
+                if (key_now or as_admin) and key != key_now:
                     person = old_key_of(person)
                 if person not in opened:
                     opened[person] = hierarchy.opened_by(person)

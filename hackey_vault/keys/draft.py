@@ -2,10 +2,10 @@
 
 from collections.abc import Collection, Iterable, Mapping
 
-from ..errors import UsageError
+from ..errors import UsageError, suggest
 from ..identity.keys import normal_public_key
 from ..identity.names import normal_name
-from ..identity.revoked import revoked_key
+from ..identity.revoked import is_revoked, revoked_key
 from .hierarchy import Hierarchy, known_name
 from .history import Event
 
@@ -15,12 +15,17 @@ _Edges = dict[str, Collection[str]]
 class Draft:
     """Takes names as people type them. An edit that is already true changes nothing."""
 
-    def __init__(self, base: Hierarchy) -> None:
+    def __init__(self, base: Hierarchy, admins: Mapping[str, str] | None = None) -> None:
         self.base = base
         """What the edits are compared with. Its classes keep their order, and take new names."""
         self.renames: list[Event] = []
         self._first_names = base.under
         self.rotated: set[str] = set()
+        self.admins = dict(admins or {})
+        """By name, their public keys."""
+        self.is_claim = False
+        self.floors: dict[str, int] = {}
+        """One that is past its class's epoch stands for an epoch that this change starts."""
         self.replace(base)
 
     def replace(self, hierarchy: Hierarchy) -> None:
@@ -108,7 +113,7 @@ class Draft:
 
     def remove_member(self, person: str, class_name: str | None = None) -> None:
         """Take a person off one class, or with no class out of the vault altogether."""
-        person = known_name(person, "person", self.people)
+        person = self._person(person)
         if class_name is None:
             del self.people[person]
             classes = [name for name, members in self._members.items() if person in members]
@@ -122,15 +127,40 @@ class Draft:
             del self._edit(self._members, name)[person]
 
     def replace_key(self, person: str, key: str) -> None:
-        self.people[known_name(person, "person", self.people)] = normal_public_key(key)
+        self.people[self._person(person)] = normal_public_key(key)
 
     def revoke_key(self, person: str) -> None:
-        person = known_name(person, "person", self.people)
+        person = self._person(person)
         self.people[person] = revoked_key(person, self.people[person])
 
     def rotate(self, class_name: str | None = None) -> None:
         """Renew one class and all below it, or with no class the whole vault."""
         self.rotated.update(self._under if class_name is None else [self._class(class_name)])
+
+    def add_admin(self, person: str, key: str | None = None) -> None:
+        """Appoint an admin, or replace their key. By default it is their key as a member."""
+        person = normal_name(person, "person")
+        if key is None and not (key := self.people.get(person) or self.admins.get(person)):
+            raise UsageError(f"{person} is new to this vault; give their public key with --key")
+        if is_revoked(key := normal_public_key(key)):
+            raise UsageError(f"the key of {person} was revoked; give their new one with --key")
+        self.admins[person] = key
+
+    def remove_admin(self, person: str) -> None:
+        if (person := normal_name(person, "person")) not in self.admins:
+            raise UsageError(
+                f"there is no admin named {person!r}{suggest(person, self.admins)}; "
+                "`hackey admin list` lists them"
+            )
+        del self.admins[person]
+
+    def _person(self, name: str) -> str:
+        if (name := normal_name(name, "person")) in self.admins and name not in self.people:
+            raise UsageError(
+                f"{name} is an admin, and not a member; the authority ends that with `hackey admin "
+                f"remove {name}`, or replaces their key with `hackey admin add {name} --key KEY`"
+            )
+        return known_name(name, "person", self.people)
 
     def _class(self, name: str) -> str:
         return known_name(name, "class", self._under)

@@ -4,6 +4,9 @@ import json
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
+from ..identity.keys import Identity
+from ..kdf import Statement, is_signed, sign
+
 _WORDING = {
     "init": "created the vault",
     "recover": "recovered from damaged manifest {0}",
@@ -21,11 +24,18 @@ _WORDING = {
     "add member": "added {0} to {1}",
     "remove member": "removed {0} from {1}",
     "rotate": "rotated {0}",
+    "retire": "retired the epochs of {0} before {1}",
+    "add admin": "made {0} an admin",
+    "remove admin": "removed admin {0}",
+    "claim": "{0} became the authority",
 }
 
 KEY_ENDED = ("remove person", "replace key")
 """The actions whose detail is a public key that stopped being its subject's."""
-_CLASS_IS_SUBJECT = ("add class", "remove class", "rotate", "link", "unlink")
+CLOSING = ("retire", "remove admin", "claim")
+"""The actions that take a right away, even if nobody loses a class by them."""
+FORMER_AUTHORITY = "(former authority)"
+_CLASS_IS_SUBJECT = ("add class", "remove class", "rotate", "link", "unlink", "retire")
 _CLASS_IS_DETAIL = ("add member", "remove member", "link", "unlink")
 
 
@@ -50,9 +60,9 @@ class Access(NamedTuple):
 class Entry(NamedTuple):
     number: int
     time: int
-    """Seconds since 1970, by the authority's clock."""
+    """Seconds since 1970, by its signer's clock."""
     by: str
-    """The login and host that held the authority's identity."""
+    """The login and host that its signer gave."""
     via: str
     """"command", "apply" or "watch"."""
     events: list[Event]
@@ -63,11 +73,30 @@ class Entry(NamedTuple):
 
     They are stored at the end of `lost`, for releases that know nothing of renaming.
     """
+    charter: int = 0
+    signer: str = ""
+    signature: str = ""
+    """Under a charter each line is signed by itself, since any admin could rewrite the rest."""
+
+    def signed_by(self, signer: Identity, vault_id: bytes, charter: int) -> Self:
+        entry = self._replace(charter=charter, signer=signer.verifying_key.hex(), signature="")
+        signature = sign(signer.signing_key, Statement.HISTORY, vault_id + entry.encode())
+        return entry._replace(signature=signature.hex())
+
+    def proven_signer(self, vault_id: bytes) -> bytes | None:
+        try:
+            key, signature = bytes.fromhex(self.signer), bytes.fromhex(self.signature)
+        except (TypeError, ValueError):
+            return None
+        line = vault_id + self._replace(signature="").encode()
+        return key if is_signed(key, signature, Statement.HISTORY, line) else None
 
     def encode(self) -> bytes:
-        entry = self._asdict()
-        if restated := entry.pop("restated"):
+        entry = dict(zip(self._fields, self[:6], strict=False))
+        if restated := self.restated:
             entry.update(lost=[*self.lost, *restated], restated=len(restated))
+        if self.charter:
+            entry.update(charter=self.charter, signer=self.signer, signature=self.signature)
         return json.dumps(entry, separators=(",", ":")).encode() + b"\n"
 
     @classmethod
@@ -77,7 +106,8 @@ class Entry(NamedTuple):
         lost = [Access(*access) for access in entry["lost"]]
         own = len(lost) - entry.get("restated", 0)
         head = entry["number"], entry["time"], entry["by"], entry["via"]
-        return cls(*head, events, lost[:own], tuple(lost[own:]))
+        signed = int(entry.get("charter", 0)), entry.get("signer", ""), entry.get("signature", "")
+        return cls(*head, events, lost[:own], tuple(lost[own:]), *signed)
 
 
 def in_present_names(entries: Sequence[Entry]) -> list[Entry]:

@@ -1,47 +1,59 @@
-"""The authority's side: the secrets, filters and carriers that a rotation calls for.
+"""An admin's side: the secrets, filters and carriers that a rotation calls for.
 
-Each secret is derived from the authority's identity and a fresh public salt. So the authority
-keeps no state, and a file's header is enough for it to find the key of an epoch whose manifest
-was lost.
+Each secret is derived from the master and a fresh public salt. So an admin keeps no state, and a
+file's header is enough to find the key of an epoch whose manifest was lost.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 
 from .. import limits
-from ..errors import UsageError
-from ..filters.secure import ELEMENT_SIZE, VALUE_SIZE
-from ..identity.keys import Identity, Secret, exchange_key
+from ..errors import AccessDenied, UsageError
+from ..filters.secure import ELEMENT_SIZE
+from ..identity.keys import Identity, Secret
 from ..kdf import Label, derive, random_bytes, wrap
+from .charter import Charter
 from .hierarchy import Hierarchy
 from .history import Entry
 from .manifest import Manifest
-from .published import READERS_PER_FILTER, SALT_SIZE, PublishedFilter, RootSource
+from .masters import enact
+from .published import READERS_PER_FILTER, SALT_SIZE, PublishedFilter, RootSource, carriers
 from .record import PAST_EPOCH, ClassRecord
 from .rotation import Rotation
+from .unlock import Keychain, class_key, epoch_secret
 
 
-def class_key(authority: Identity, context: bytes, epoch_salt: bytes) -> bytes:
-    """K, for the epoch with this salt."""
-    return derive(authority.authority_secret, Label.CLASS_KEY, context + epoch_salt, VALUE_SIZE)
+class Orphan(NamedTuple):
+    """A class of which only the files are left."""
 
+    id: bytes
+    name_secret: bytes
 
-def epoch_secret(key: bytes, context: bytes, epoch: int) -> bytes:
-    return derive(key, Label.EPOCH_SECRET, context + epoch.to_bytes(4))
+    def __repr__(self) -> str:
+        return "<Orphan>"
 
 
 def issue(
-    authority: Identity,
+    signer: Identity,
     old: Manifest,
     hierarchy: Hierarchy,
     rotation: Rotation,
     entry: Entry,
-    adopted: Mapping[str, bytes],
+    adopted: Mapping[str, Orphan],
     agreed: int | None = None,
+    charter: Charter | None = None,
 ) -> Manifest:
-    """Sign the manifest that follows `old`. A new class in `adopted` takes the id given there."""
+    """Sign the manifest that follows `old`, as the first of a drafted `charter` if there is one."""
+    keychain = Keychain(signer, old)
+    if keychain.master is None:
+        raise AccessDenied("no carrier of the charter yields its master to this identity")
+    if charter:
+        charter, master = enact(signer, charter, old, keychain.master)
+    else:
+        charter, master = old.charter, keychain.master.secret
     members = dict(hierarchy.members)
     for name in members.keys() & old.hierarchy.members.keys():
         if members[name] is not (before := old.hierarchy.members[name]):
@@ -53,8 +65,12 @@ def issue(
             }
     hierarchy = replace(hierarchy, members=members)
     _check_size(hierarchy, rotation)
-    records = _Issuer(authority, old, hierarchy, entry).records(rotation, adopted)
-    return old.successor(authority, hierarchy, records, entry, agreed)
+    issuer = _Issuer(master, charter.master_id, keychain, old, hierarchy, entry)
+    records = issuer.records(rotation, adopted)
+    for name, floor in rotation.floors.items():
+        records[name] = (records.get(name) or old.record(name))._replace(floor=floor)
+    features = old.features | rotation.features
+    return old.successor(signer, charter, features, hierarchy, records, entry, agreed)
 
 
 def _check_size(hierarchy: Hierarchy, rotation: Rotation) -> None:
@@ -72,55 +88,75 @@ def _check_size(hierarchy: Hierarchy, rotation: Rotation) -> None:
 
 
 class _Issuer(Secret):
-    def __init__(self, authority: Identity, old: Manifest, new: Hierarchy, entry: Entry) -> None:
-        self._authority = authority
-        self._extra_root = RootSource(Label.EXTRA_ROOT, authority.authority_secret)
+    def __init__(
+        self,
+        master: bytes,
+        master_id: bytes,
+        keychain: Keychain,
+        old: Manifest,
+        new: Hierarchy,
+        entry: Entry,
+    ) -> None:
+        self._master = master
+        self._master_id = master_id
+        self._extra_root = RootSource(Label.EXTRA_ROOT, master)
+        self._keychain = keychain
         self._old = old
         self._new = new
         self._entry = entry
         self._publics: dict[str, X25519PublicKey] = {}
 
-    def records(self, rotation: Rotation, adopted: Mapping[str, bytes]) -> dict[str, ClassRecord]:
+    def _fresh(self) -> bytes:
+        """A salt or a class's id, which names the master."""
+        return self._master_id + random_bytes(SALT_SIZE - len(self._master_id))
+
+    def records(self, rotation: Rotation, adopted: Mapping[str, Orphan]) -> dict[str, ClassRecord]:
         records, secrets = {}, {}
         # Every P must be settled before any filter is built on it.
         for name in rotation.new_key:
             if name in self._old.hierarchy.under:
                 record = self._old.record(name)
             else:
-                class_id = adopted.get(name) or random_bytes(16)
+                class_id = adopted[name].id if name in adopted else self._fresh()
                 record = ClassRecord(class_id, b"", b"", self._entry.number, 0, b"", (), (), b"")
             if name in rotation.new_secret:
                 record = record._replace(
-                    secret_salt=random_bytes(SALT_SIZE),
-                    renewed=self._entry.time,
-                    member_carriers=(),
+                    secret_salt=self._fresh(), renewed=self._entry.time, member_carriers=()
                 )
             salted = self._old.vault_id + record.id + record.secret_salt
-            secret = derive(self._authority.authority_secret, Label.CLASS_SECRET, salted)
+            secret = derive(self._master, Label.CLASS_SECRET, salted)
             records[name], secrets[name] = record, X25519PrivateKey.from_private_bytes(secret)
             self._publics[name] = secrets[name].public_key()
-        return {name: self._next_epoch(name, records[name], secrets[name]) for name in records}
+        return {
+            name: self._next_epoch(name, records[name], secrets[name], adopted.get(name))
+            for name in records
+        }
 
-    def _next_epoch(self, name: str, old: ClassRecord, secret: X25519PrivateKey) -> ClassRecord:
+    def _next_epoch(
+        self, name: str, old: ClassRecord, secret: X25519PrivateKey, orphan: Orphan | None
+    ) -> ClassRecord:
         context = self._old.vault_id + old.id
-        salt = random_bytes(SALT_SIZE)
-        key = class_key(self._authority, context, salt)
+        salt = self._fresh()
+        key = class_key(self._master, context, salt)
         readers = [
             RootSource(Label.CLASS_ROOT, secret.exchange(self._public(above)))
             for above in self._new.at_or_above(name)
         ]
         first, rest = readers[:READERS_PER_FILTER], readers[READERS_PER_FILTER:]
         filters = [PublishedFilter.hide(key, [self._extra_root, *first], context, salt)]
-        filters += self._carriers(key, rest, context)
+        filters += carriers(key, self._extra_root, rest, context)
 
         current = epoch_secret(key, context, old.epoch + 1 if old.key_filters else 1)
         past_epochs = old.past_epochs
         if old.key_filters:
-            old_key = class_key(self._authority, context, old.epoch_salt)
-            previous = epoch_secret(old_key, context, old.epoch)
-            wrapped = wrap(derive(current, Label.EPOCH_WRAP), previous)
+            previous = self._keychain.unlock(name)
+            wrapped = wrap(derive(current, Label.EPOCH_WRAP), previous.secret)
             past_epochs += PAST_EPOCH.pack(self._entry.number, wrapped)
-        name_secret = derive(self._authority.authority_secret, Label.NAME_SECRET, context)
+            name_secret = previous.name_secret
+        elif orphan:
+            name_secret = orphan.name_secret
+        else:
+            name_secret = derive(self._master, Label.NAME_SECRET, context)
         return old._replace(
             public=self._publics[name].public_bytes_raw(),
             wrapped_name_secret=wrap(derive(current, Label.NAME_WRAP), name_secret),
@@ -138,28 +174,12 @@ class _Issuer(Secret):
         if carried == len(members):
             return old.member_carriers
         kept = carried // READERS_PER_FILTER
-        readers = []
-        for person in list(members)[kept * READERS_PER_FILTER :]:
-            public = exchange_key(self._new.people[person])
-            try:
-                readers.append(RootSource(Label.PERSON_ROOT, secret.exchange(public)))
-            except ValueError:
-                raise UsageError(
-                    f"the public key of {person} is a weak point that anyone could use; "
-                    "ask for one made by `hackey keygen`"
-                ) from None
-        fresh = self._carriers(secret.private_bytes_raw(), readers, context)
-        return [*old.member_carriers[:kept], *fresh]
-
-    def _carriers(
-        self, secret: bytes, readers: Sequence[RootSource], context: bytes
-    ) -> list[PublishedFilter]:
-        return [
-            PublishedFilter.carry(
-                secret, [self._extra_root, *readers[at : at + READERS_PER_FILTER]], context
-            )
-            for at in range(0, len(readers), READERS_PER_FILTER)
+        readers = [
+            RootSource.person(secret, person, self._new.people[person])
+            for person in list(members)[kept * READERS_PER_FILTER :]
         ]
+        fresh = carriers(secret.private_bytes_raw(), self._extra_root, readers, context)
+        return [*old.member_carriers[:kept], *fresh]
 
     def _public(self, name: str) -> X25519PublicKey:
         if name not in self._publics:

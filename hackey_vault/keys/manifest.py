@@ -1,6 +1,6 @@
 """The signed, numbered document that holds all of a vault's public data.
 
-    magic 8 | authority's Ed25519 key 32 | signature 64 | body
+    magic 8 | signer's Ed25519 key 32 | signature 64 | body
 
 That envelope is the same in every format version, so even the version is read only after the
 signature holds. The body is a version (2 bytes), then six sections, each after its size
@@ -10,26 +10,26 @@ decoded on demand, so that opening one class of a large vault costs little more 
 
 import json
 import struct
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from copy import copy
 from functools import cached_property
 from itertools import accumulate, chain, takewhile
 
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
-
 from ..errors import IntegrityError, UpgradeNeeded
-from ..identity.keys import Identity, fingerprint
-from ..kdf import sha256
+from ..identity.keys import Identity, fingerprint, halves
+from ..identity.trust import Trust
+from ..kdf import Statement, is_signed, sha256, sign
+from .charter import Charter
 from .hierarchy import Hierarchy
-from .history import Entry
+from .history import CLOSING, Entry
 from .record import ClassRecord
 
 FORMAT_VERSION = 1
+FEATURES = ("admins", "floors")
+_NO_CHARTER = Charter()
 _MAGIC = b"HACKEYMF"
 _ENVELOPE = struct.Struct(">8s32s64s")
-_SIGNED_PREFIX = b"hackey-vault/1 manifest\0"
 _DIGEST_SIZE = 32
 _MALFORMED = (
     AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError, struct.error,
@@ -38,28 +38,68 @@ _MALFORMED = (
 Buffer = bytes | memoryview
 
 
+class TooNew(UpgradeNeeded):
+    """Anyone can sign a manifest, so this tells who asks for a newer release."""
+
+    fingerprint: str
+    signer: bytes
+    charter: int
+
+
 class Manifest:
-    """A manifest whose signature holds. Whether its signer is trusted is for the pin to say."""
+    """Signed by its authority or an admin. Whether that authority is trusted is for the pin."""
 
     def __init__(self, unverified: bytes) -> None:
-        self.authority_key, self.digest, body = _verify(unverified)
+        self.signer, self.digest, body = _verify(unverified)
         self.data = unverified
+        self.authority_key, self.charter = self.signer, _NO_CHARTER
         with _well_formed():
             if (version := int.from_bytes(body[:2])) != FORMAT_VERSION:
-                raise UpgradeNeeded(f"the vault is in format version {version}")
+                raise self._too_new(f"the vault is in format version {version}")
             head, *sections = _split(body[2:])
             self._roster, self._ends, self._records, self._ancestors, self._history = sections
             fields = json.loads(bytes(head))
-            if fields["features"]:
-                raise UpgradeNeeded(f"the vault uses the feature {fields['features'][0]!r}")
             self.vault_id = bytes.fromhex(fields["vault"])
             self.number = int(fields["number"])
+            self.features = frozenset(fields["features"])
+            if "admins" in self.features:
+                self._take_charter(Charter.verified(fields["charter"], fields["charter signature"]))
+            for feature in sorted(self.features.difference(FEATURES)):
+                raise self._too_new(f"the vault uses the feature {feature!r}")
             if len(self._ancestors) != (self.number - 1) * _DIGEST_SIZE:
                 raise ValueError("one ancestor for each earlier manifest")
+
+    def _take_charter(self, charter: Charter) -> None:
+        if charter.vault != self.vault_id or self.number < charter.first:
+            raise IntegrityError("it holds the charter of another vault, or of a later time")
+        self.charter, self.authority_key = charter, halves(charter.authority)[1]
+        for kind in charter.unknown_keys:
+            raise self._too_new(f"an admin's key is of type {kind!r}", self.authority_key)
+        if self.signer != self.authority_key and (self.is_first or self.signer not in self.signers):
+            raise IntegrityError("its signer is not an admin of its charter")
+
+    def _too_new(self, what: str, signer: bytes = b"") -> TooNew:
+        error = TooNew(what)
+        error.fingerprint, error.charter = self.fingerprint, self.charter.number
+        error.signer = signer or self.signer
+        return error
 
     @property
     def fingerprint(self) -> str:
         return fingerprint(self.authority_key)
+
+    @property
+    def trust(self) -> Trust:
+        return Trust(self.fingerprint, self.vault_id.hex(), self.charter.number)
+
+    @property
+    def signers(self) -> set[bytes]:
+        return {self.authority_key, *(halves(key)[1] for key in self.charter.keys.values())}
+
+    @property
+    def is_first(self) -> bool:
+        """Whether it starts a charter."""
+        return self.number == self.charter.first
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -89,10 +129,19 @@ class Manifest:
 
     def record(self, class_name: str) -> ClassRecord:
         with _well_formed():
-            return ClassRecord.decode(bytes(self._encoded_record(class_name)))
+            encoded, rules = self._encoded(class_name)
+            record = ClassRecord.decode(bytes(encoded))
+            return record.with_rules(bytes(rules)) if rules else record
 
-    def _encoded_record(self, class_name: str) -> memoryview:
-        at = 4 * self._positions[class_name]
+    def _encoded(self, class_name: str) -> tuple[Buffer, Buffer]:
+        """A class's record and its rules."""
+        position = self._positions[class_name]
+        if not self.features:
+            return self._piece(position), b""
+        return self._piece(2 * position), self._piece(2 * position + 1)
+
+    def _piece(self, index: int) -> memoryview:
+        at = 4 * index
         start = int.from_bytes(self._ends[at - 4 : at]) if at else 0
         return self._records[start : int.from_bytes(self._ends[at : at + 4])]
 
@@ -102,15 +151,20 @@ class Manifest:
             entries = map(Entry.decode, reversed(bytes(self._history).splitlines()))
             return list(takewhile(lambda entry: entry.number > after, entries))[::-1]
 
-    def last_removal(self) -> int:
-        """The number of the last manifest that ended someone's access, or 0."""
+    def last_removal(self) -> Entry | None:
+        """The last change that ended someone's access, or another right."""
         text, start = bytes(self._history), None
-        while (at := text.rfind(b'"lost":[[', 0, start)) >= 0:
+        marks = [b'"lost":[[', *(b'["%s",' % each.encode() for each in CLOSING if self.features)]
+        while (at := max(text.rfind(mark, 0, start) for mark in marks)) >= 0:
             start = text.rfind(b"\n", 0, at) + 1
             with _well_formed():
-                if (entry := Entry.decode(text[start : text.index(b"\n", at)])).lost:
-                    return max(0, min(entry.number, self.number))
-        return 0
+                entry = Entry.decode(text[start : text.index(b"\n", at)])
+                is_past = (
+                    0 < entry.number <= self.number and 0 <= entry.charter <= self.charter.number
+                )
+                if is_past and (entry.lost or any(e.action in CLOSING for e in entry.events)):
+                    return entry
+        return None
 
     def digest_of(self, number: int) -> bytes:
         """The digest of this manifest or an earlier one. Zeros for one that recovery skipped."""
@@ -128,43 +182,48 @@ class Manifest:
 
     def successor(
         self,
-        authority: Identity,
+        signer: Identity,
+        charter: Charter,
+        features: Collection[str],
         hierarchy: Hierarchy,
         changed: Mapping[str, ClassRecord],
         entry: Entry,
         agreed: int | None = None,
     ) -> "Manifest":
         """Ancestors past the first `agreed` are zeroed, so that every branch can follow."""
-        records = [
-            changed[name].encode() if name in changed else self._encoded_record(name)
-            for name in hierarchy.under
-        ]
+        head = {"vault": self.vault_id.hex(), "number": entry.number, "features": sorted(features)}
+        if charter.number:
+            head |= {"charter": charter.text, "charter signature": charter.signature}
+            entry = entry.signed_by(signer, self.vault_id, charter.number)
+        records: list[Buffer] = []
+        for name in hierarchy.under:
+            new = changed.get(name)
+            record, rules = (new.encode(), new.encode_rules()) if new else self._encoded(name)
+            records += (record, rules) if features else (record,)
         known = (bytes(self._ancestors) + self.digest)[: _DIGEST_SIZE * (agreed or self.number)]
         ancestors: list[Buffer] = [known.ljust(_DIGEST_SIZE * (entry.number - 1), b"\0")]
-        history: list[Buffer] = [self._history, entry.encode()]
-        return _sign(authority, self.vault_id, entry.number, hierarchy, records, ancestors, history)
+        return _sign(signer, head, hierarchy, records, ancestors, [self._history, entry.encode()])
 
 
 def first_manifest(authority: Identity, vault_id: bytes, entry: Entry) -> Manifest:
-    return _sign(authority, vault_id, 1, Hierarchy(), [], [], [entry.encode()])
+    head = {"vault": vault_id.hex(), "number": 1, "features": []}
+    return _sign(authority, head, Hierarchy(), [], [], [entry.encode()])
 
 
-def seal(authority: Identity, body: bytes) -> bytes:
+def seal(signer: Identity, body: bytes) -> bytes:
     """Put a body in its signed envelope."""
-    signature = authority.signing_key.sign(_SIGNED_PREFIX + sha256(body))
-    return _ENVELOPE.pack(_MAGIC, authority.verifying_key, signature) + body
+    signature = sign(signer.signing_key, Statement.MANIFEST, sha256(body))
+    return _ENVELOPE.pack(_MAGIC, signer.verifying_key, signature) + body
 
 
 def _sign(
-    authority: Identity,
-    vault_id: bytes,
-    number: int,
+    signer: Identity,
+    head: Mapping[str, object],
     hierarchy: Hierarchy,
     records: Sequence[Buffer],
     ancestors: Sequence[Buffer],
     history: Sequence[Buffer],
 ) -> Manifest:
-    head = {"vault": vault_id.hex(), "number": number, "features": []}
     roster = {
         "under": {name: list(parents) for name, parents in hierarchy.under.items()},
         "members": {name: list(members) for name, members in hierarchy.members.items()},
@@ -174,7 +233,7 @@ def _sign(
     pieces: list[Buffer] = [FORMAT_VERSION.to_bytes(2)]
     for section in ([_json(head)], [_json(roster)], [ends], records, ancestors, history):
         pieces += [sum(map(len, section)).to_bytes(4), *section]
-    return Manifest(seal(authority, b"".join(pieces)))
+    return Manifest(seal(signer, b"".join(pieces)))
 
 
 def _json(value: object) -> bytes:
@@ -187,10 +246,8 @@ def _verify(unverified: bytes) -> tuple[bytes, bytes, memoryview]:
     _, key, signature = _ENVELOPE.unpack_from(unverified)
     body = memoryview(unverified)[_ENVELOPE.size :]
     digest = sha256(body)
-    try:
-        Ed25519PublicKey.from_public_bytes(key).verify(signature, _SIGNED_PREFIX + digest)
-    except InvalidSignature:
-        raise IntegrityError("its signature does not hold") from None
+    if not is_signed(key, signature, Statement.MANIFEST, digest):
+        raise IntegrityError("its signature does not hold")
     return key, digest, body
 
 

@@ -11,7 +11,11 @@ from collections.abc import Iterable, Sequence
 from hmac import compare_digest
 from typing import NamedTuple, Self
 
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+
+from ..errors import IntegrityError, UsageError
 from ..filters.secure import ELEMENT_SIZE, MAX_DEGREE, VALUE_SIZE, P, SecureFilter
+from ..identity.keys import exchange_key
 from ..kdf import Label, derive, random_bytes, unwrap, wrap
 
 SALT_SIZE = 16
@@ -20,10 +24,28 @@ _HEAD = struct.Struct(">16s16sBBB")
 
 
 class RootSource(NamedTuple):
-    """What one reader hashes into a root: a shared secret, or the authority's own."""
+    """What one reader hashes into a root: a shared secret, or the master."""
 
     label: Label
     secret: bytes
+
+    @classmethod
+    def shared(cls, label: Label, secret: X25519PrivateKey, public: bytes) -> Self:
+        try:
+            return cls(label, secret.exchange(X25519PublicKey.from_public_bytes(public)))
+        except ValueError:
+            raise IntegrityError("the manifest is signed but holds a weak public key") from None
+
+    @classmethod
+    def person(cls, secret: X25519PrivateKey, name: str, key: str) -> Self:
+        public = exchange_key(key)
+        try:
+            return cls(Label.PERSON_ROOT, secret.exchange(public))
+        except ValueError:
+            raise UsageError(
+                f"the public key of {name} is a weak point that anyone could use; "
+                "ask for one made by `hackey keygen`"
+            ) from None
 
     def root(self, context: bytes, salt: bytes) -> int:
         # 768 bits reduced to 521 leave a bias of 2^-247.
@@ -87,6 +109,23 @@ class PublishedFilter(NamedTuple):
         if not 2 <= degree <= MAX_DEGREE or end > len(data):
             raise ValueError("malformed filter")
         return cls(salt, check, shift, data[start:middle], data[middle:end]), end
+
+    @classmethod
+    def decode_all(cls, data: bytes) -> list[Self]:
+        filters, at = [], 0
+        while at < len(data):
+            published, at = cls.decode(data, at)
+            filters.append(published)
+        return filters
+
+
+def carriers(
+    secret: bytes, extra_root: RootSource, readers: Sequence[RootSource], context: bytes
+) -> list[PublishedFilter]:
+    return [
+        PublishedFilter.carry(secret, [extra_root, *readers[at : at + READERS_PER_FILTER]], context)
+        for at in range(0, len(readers), READERS_PER_FILTER)
+    ]
 
 
 def open_any(

@@ -4,8 +4,11 @@
     key filter count 4 | member carrier count 4 | key filters | member carriers | past epochs
 
 Each past epoch, oldest first, is:  ended 4 | its secret, wrapped by the next epoch's 48
+
+In a vault that lists a feature, the class's rules follow, as JSON.
 """
 
+import json
 import struct
 from collections.abc import Sequence
 from typing import NamedTuple, Self
@@ -19,7 +22,7 @@ PAST_EPOCH = struct.Struct(">I48s")
 class ClassRecord(NamedTuple):
     id: bytes
     secret_salt: bytes
-    """With the authority's secret, gives the class's secret n."""
+    """With the master, gives the class's secret n."""
     public: bytes
     """P, the X25519 public key of n."""
     created: int
@@ -32,6 +35,8 @@ class ClassRecord(NamedTuple):
     member_carriers: Sequence[PublishedFilter]
     """Give n to the members."""
     past_epochs: bytes
+    floor: int = 0
+    """The first epoch whose files are accepted. With one, so is no epoch that the record lacks."""
 
     @property
     def epoch(self) -> int:
@@ -45,6 +50,26 @@ class ClassRecord(NamedTuple):
         """Return the number of the manifest that ended an epoch, and its wrapped secret."""
         ended, wrapped = PAST_EPOCH.unpack_from(self.past_epochs, (epoch - 1) * PAST_EPOCH.size)
         return ended, wrapped
+
+    def began(self, epoch: int) -> int:
+        """The number of the manifest that started an epoch."""
+        return self.past_epoch(epoch - 1)[0] if epoch > 1 else self.created
+
+    def carries_on(self, earlier: "ClassRecord") -> bool:
+        """Whether it has kept the past epochs and the rules of an earlier record."""
+        return self.past_epochs.startswith(earlier.past_epochs) and self.floor >= earlier.floor
+
+    def encode_rules(self) -> bytes:
+        rules = {"floor": self.floor}
+        stated = {name: value for name, value in rules.items() if value}
+        return json.dumps(stated, separators=(",", ":")).encode() if stated else b""
+
+    def with_rules(self, encoded: bytes) -> Self:
+        rules = json.loads(encoded)
+        record = self._replace(floor=int(rules.get("floor", 0)))
+        if not 0 <= record.floor <= self.epoch:
+            raise ValueError("a rule names an epoch that is yet to come")
+        return record
 
     def encode(self) -> bytes:
         head = _HEAD.pack(*self[:6], len(self.key_filters), len(self.member_carriers))

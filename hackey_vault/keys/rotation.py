@@ -24,6 +24,10 @@ class Rotation:
     lost: list[Access] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     """Access that seems to end, but goes on."""
+    floors: dict[str, int] = field(default_factory=dict)
+    """Those that rise."""
+    features: set[str] = field(default_factory=set)
+    """The manifest features that it needs."""
 
 
 def plan_rotation(old: Hierarchy, new: Hierarchy, rotated: Collection[str] = ()) -> Rotation:

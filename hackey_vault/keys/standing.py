@@ -1,7 +1,7 @@
 """Words for someone who is refused: why, and who can change that. They decide nothing."""
 
 from ..errors import suggest
-from .history import KEY_ENDED, former_names
+from .history import KEY_ENDED, former_names, some
 from .manifest import Manifest
 
 
@@ -11,6 +11,8 @@ def person_with(manifest: Manifest, key: str) -> str | None:
 
 def granters(manifest: Manifest) -> str:
     """Whom to ask for access."""
+    if admins := manifest.charter.admins:
+        return f"an admin ({some(sorted(admins), 5)})"
     by = next((entry.by for entry in manifest.history(after=manifest.number - 1)), "unknown")
     return f"the vault's authority (last seen as {by[:80]})"
 

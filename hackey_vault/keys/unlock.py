@@ -1,55 +1,73 @@
 """A reader's side: from an identity, through the filters, to the keys of a class."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
-from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ..errors import AccessDenied, IntegrityError
+from ..errors import AccessDenied
+from ..filters.secure import VALUE_SIZE
 from ..identity.keys import Identity, Secret
 from ..kdf import Label, derive, unwrap
-from .issue import class_key, epoch_secret
 from .manifest import Manifest
+from .masters import Master, open_master
 from .published import RootSource, open_any
 from .record import ClassRecord
 from .standing import no_access
+
+
+def class_key(master: bytes, context: bytes, epoch_salt: bytes) -> bytes:
+    """K, for the epoch with this salt."""
+    return derive(master, Label.CLASS_KEY, context + epoch_salt, VALUE_SIZE)
+
+
+def epoch_secret(key: bytes, context: bytes, epoch: int) -> bytes:
+    return derive(key, Label.EPOCH_SECRET, context + epoch.to_bytes(4))
+
+
+def name_key(name_secret: bytes) -> bytes:
+    return derive(name_secret, Label.NAME_KEY, size=64)
 
 
 class ClassKeys(Secret):
     """The keys of one class: its current epoch's, and through that every earlier one's."""
 
     def __init__(
-        self, context: bytes, record: ClassRecord, secret: bytes, authority: Identity | None = None
+        self, context: bytes, record: ClassRecord, secret: bytes, master: Master | None = None
     ) -> None:
         self.context = context
         self.record = record
         self.epoch = record.epoch
         self.epoch_salt = record.epoch_salt
         self.secret = secret
-        name_secret = unwrap(derive(secret, Label.NAME_WRAP), record.wrapped_name_secret)
-        self.name_key = derive(name_secret, Label.NAME_KEY, size=64)
-        self._authority = authority
+        self.name_secret = unwrap(derive(secret, Label.NAME_WRAP), record.wrapped_name_secret)
+        self.name_key = name_key(self.name_secret)
+        self._master = master
+        self.is_admins = master is not None
         self._secrets = {self.epoch: secret}
         self._ciphers: dict[int, AESGCM] = {}
+
+    def secret_of(self, epoch: int) -> bytes:
+        known = next(later for later in range(epoch, self.epoch + 1) if later in self._secrets)
+        for earlier in range(known - 1, epoch - 1, -1):
+            key = derive(self._secrets[earlier + 1], Label.EPOCH_WRAP)
+            self._secrets[earlier] = unwrap(key, self.record.past_epoch(earlier)[1])
+        return self._secrets[epoch]
 
     def cipher(self, epoch: int) -> AESGCM | None:
         """The AES-GCM key that wraps file keys in an epoch, or None if there is no such epoch."""
         if not 1 <= epoch <= self.epoch:
             return None
         if epoch not in self._ciphers:
-            known = next(later for later in range(epoch, self.epoch + 1) if later in self._secrets)
-            for earlier in range(known - 1, epoch - 1, -1):
-                key = derive(self._secrets[earlier + 1], Label.EPOCH_WRAP)
-                self._secrets[earlier] = unwrap(key, self.record.past_epoch(earlier)[1])
-            self._ciphers[epoch] = AESGCM(derive(self._secrets[epoch], Label.FILE_WRAP))
+            self._ciphers[epoch] = AESGCM(derive(self.secret_of(epoch), Label.FILE_WRAP))
         return self._ciphers[epoch]
 
-    def rederived_cipher(self, epoch: int, salt: bytes) -> AESGCM | None:
-        """For the authority alone: the same key, even if the epoch's manifest was lost."""
-        if self._authority is None:
-            return None
-        secret = epoch_secret(class_key(self._authority, self.context, salt), self.context, epoch)
-        return AESGCM(derive(secret, Label.FILE_WRAP))
+    def rederived_ciphers(self, epoch: int, salt: bytes) -> Iterator[AESGCM]:
+        """For admins alone: what that key may be, even if the epoch's manifest was lost."""
+        for master in self._master.behind(salt, self.record.id) if self._master else ():
+            secret = epoch_secret(class_key(master, self.context, salt), self.context, epoch)
+            yield AESGCM(derive(secret, Label.FILE_WRAP))
 
 
 class Keychain(Secret):
@@ -59,6 +77,7 @@ class Keychain(Secret):
         self._identity = identity
         self._manifest = manifest
         self.is_authority = identity.verifying_key == manifest.authority_key
+        self.master = open_master(identity, manifest)
 
     @cached_property
     def person(self) -> str | None:
@@ -75,7 +94,7 @@ class Keychain(Secret):
     def openable(self) -> set[str]:
         """What the order allows. For display only: `unlock` asks nothing but the filters."""
         hierarchy = self._manifest.hierarchy
-        if self.is_authority:
+        if self.master:
             return set(hierarchy.under)
         return hierarchy.at_or_below(*self.own_classes)
 
@@ -84,7 +103,9 @@ class Keychain(Secret):
         secrets = []
         for name in self.own_classes:
             record = self._manifest.record(name)
-            reader = _reader(Label.PERSON_ROOT, self._identity.exchange_key, record)
+            reader = RootSource.shared(
+                Label.PERSON_ROOT, self._identity.exchange_key, record.public
+            )
             context = self._manifest.vault_id + record.id
             if secret := open_any(record.member_carriers, reader, context):
                 secrets.append(X25519PrivateKey.from_private_bytes(secret))
@@ -93,21 +114,13 @@ class Keychain(Secret):
     def unlock(self, class_name: str) -> ClassKeys:
         record = self._manifest.record(class_name)
         context = self._manifest.vault_id + record.id
-        if self.is_authority:
-            readers = iter([RootSource(Label.EXTRA_ROOT, self._identity.authority_secret)])
+        if self.master:
+            readers = iter([RootSource(Label.EXTRA_ROOT, self.master.secret)])
         else:
-            readers = (_reader(Label.CLASS_ROOT, own, record) for own in self._class_secrets)
+            own = self._class_secrets
+            readers = (RootSource.shared(Label.CLASS_ROOT, n, record.public) for n in own)
         for reader in readers:
             if key := open_any(record.key_filters, reader, context):
-                authority = self._identity if self.is_authority else None
-                return ClassKeys(
-                    context, record, epoch_secret(key, context, record.epoch), authority
-                )
+                secret = epoch_secret(key, context, record.epoch)
+                return ClassKeys(context, record, secret, self.master)
         raise AccessDenied(no_access(self._manifest, self._identity.public_key, class_name))
-
-
-def _reader(label: Label, secret: X25519PrivateKey, record: ClassRecord) -> RootSource:
-    try:
-        return RootSource(label, secret.exchange(X25519PublicKey.from_public_bytes(record.public)))
-    except ValueError:
-        raise IntegrityError("the manifest is signed but gives a class a weak public key") from None

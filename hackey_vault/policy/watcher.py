@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 
-from ..admin.publish import ClassNotEmpty, Edit, publish, require_authority
+from ..admin.publish import ClassNotEmpty, Edit, publish, require_admin
 from ..errors import AccessDenied, IdentityError, PolicyError, UsageError, explain
 from ..folders.folder import NOW
 from ..kdf import sha256
@@ -87,7 +87,7 @@ class Watcher:
         try:
             _ = self._vault.identity  # a passphrase is asked for now, even if the store is away
             manifest = self._vault.manifest(NOW)
-            require_authority(self._vault, manifest)
+            require_admin(self._vault, manifest)
             if policy:
                 self._require_vault(policy, manifest)
         except (IdentityError, AccessDenied, UsageError):
@@ -139,7 +139,7 @@ class Watcher:
 
     def _announce(self) -> None:
         """At start, and at each save in case the mark has gone. The work goes on without it."""
-        require_authority(self._vault, self._vault.manifest(NOW))
+        require_admin(self._vault, self._vault.manifest(NOW))
         self._to_announce = False
         try:
             self._mark.put()

@@ -10,7 +10,15 @@ from functools import cached_property, partial
 
 from fsspec.callbacks import Callback
 
-from ..errors import AccessDenied, FileChanged, IntegrityError, UpgradeNeeded, VaultError, explain
+from ..errors import (
+    AccessDenied,
+    FileChanged,
+    IntegrityError,
+    Retired,
+    UpgradeNeeded,
+    VaultError,
+    explain,
+)
 from ..folders import moves
 from ..folders.body import BodyReader
 from ..folders.content import StoredFile
@@ -29,6 +37,7 @@ from .sweep import awaits_manifest, chosen_classes, sweep
 _READ = (Role.FILE, Role.MARKER, Role.CONFLICT, Role.STRAY)
 _RESTORE = "restore it from a backup, or save what is intact with `hackey salvage`"
 _WAIT = f"{ON_ITS_WAY}, so check again once the store has been synced"
+_VOUCH = "an admin who vouches for it runs `hackey adopt`; if nobody does, remove it"
 
 Fault = tuple[Problem, str]
 
@@ -67,7 +76,7 @@ def _inspect(vault: Vault, class_name: str, node: Node) -> list[Fault]:
 def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
     try:
         with folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:
-            if file.header.is_early:  # only the authority gets this far
+            if file.header.is_early:  # only an admin gets this far
                 return [("early", f"it is of epoch {file.header.epoch}, which the manifest lacks")]
             faults = _header_faults(node, file)
             try:
@@ -83,6 +92,8 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
         return [("unreadable", "it kept changing while it was read")]
     except UnknownEpoch as error:
         return [("early", str(error))]
+    except Retired as error:
+        return [("retired", f"{f'its copy {node.key}: ' * node.is_unplaced}{error}")]
     except IntegrityError as error:
         if node.role is Role.STRAY:
             return [("stray", f"{node.key} is no file of this class")]
@@ -108,7 +119,7 @@ def _header_faults(node: Node, file: StoredFile) -> list[Fault]:
         return [("conflict", "a sync tool kept a second version of it")]
     faults: list[Fault] = []
     if header.is_lost:
-        faults.append(("lost-epoch", "its manifest was lost, so only the authority opens it"))
+        faults.append(("lost-epoch", "its manifest was lost, so only admins open it"))
     if len(header.slots) > 1:
         faults.append(("interrupted-rename", "it is still bound to a second path"))
     if node.path[-1] == MOVE_MARKER:
@@ -217,6 +228,8 @@ class _ClassCheck:
                 return self._move_remedy(Place(folder, node.path[:-1]))
             case "lost-epoch":
                 return "make the lost changes again, then run `hackey reencrypt`"
+            case "retired":
+                return _VOUCH
             case "stray":
                 return "look at it, and move it out of the store"
             case "unreadable":

@@ -13,6 +13,7 @@ Problem = Literal[
     "stray",
     "orphan",
     "lost-epoch",
+    "retired",
     "interrupted-rename",
     "interrupted-move",
     "leftover",

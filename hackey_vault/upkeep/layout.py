@@ -13,11 +13,19 @@ from ..format.offsets import EMPTY_FILE_SIZE
 from ..keys.manifest import Manifest
 from ..stores.backend import TEMPORARY_DIR, Backend, Item
 from ..vault import manifests
-from ..vault.manifests import MANIFESTS_DIR, SET_ASIDE_DIR
+from ..vault.manifests import CHARTERS_DIR, MANIFESTS_DIR, SET_ASIDE_DIR, Position
 from ..vault.open import Vault
 from .findings import Finding, Remedy, settle
 
-_AT_THE_TOP = {CLASSES_DIR, MANIFESTS_DIR, SET_ASIDE_DIR, TEMPORARY_DIR, "lock", "lost+found"}
+_AT_THE_TOP = {
+    CLASSES_DIR,
+    CHARTERS_DIR,
+    MANIFESTS_DIR,
+    SET_ASIDE_DIR,
+    TEMPORARY_DIR,
+    "lock",
+    "lost+found",
+}
 _OWN_KEY_SIZE = len(class_key(bytes(16)))
 _MOVE_OUT = "look at it, and move it out of the store"
 
@@ -36,11 +44,12 @@ def unowned(directories: Sequence[str], manifest: Manifest) -> list[str]:
 def check_layout(vault: Vault, repair: bool) -> list[Finding]:
     backend = vault.backend
     # Listed first, so that the manifest knows of all that a racing change has added.
-    directories, numbers = class_directories(vault), manifests.numbers(backend)
+    directories, numbers = class_directories(vault), manifests.positions(backend)
     manifest = vault.manifest(NOW)
     found = [
         *_strays(backend),
         *_older_manifests(backend, numbers, manifest),
+        *_charters(backend, manifest),
         *_orphans(backend, unowned(directories, manifest), numbers, manifest),
         *_abandoned_writes(backend),
     ]
@@ -56,12 +65,13 @@ def _strays(backend: Backend) -> Iterator[tuple[Finding, str]]:
         if not (item.is_dir or is_junk(item)):
             key = f"{CLASSES_DIR}/{item.name}"
             yield Finding("stray", "", key, "it is no class's directory"), _MOVE_OUT
-    for item in backend.entries(MANIFESTS_DIR):
-        key = f"{MANIFESTS_DIR}/{item.name}"
-        if manifests.NAME.fullmatch(item.name) or is_junk(item):
+    named = [(place, item) for place in manifests.NAMES for item in backend.entries(place)]
+    for directory, item in named:
+        key, pattern = f"{directory}/{item.name}", manifests.NAMES[directory]
+        if pattern.fullmatch(item.name) or is_junk(item):
             continue
-        if number := manifests.NAME.match(item.name):
-            detail = f"it is a sync tool's copy of manifest {int(number[0])}"
+        if name := pattern.match(item.name):
+            detail = f"it is a sync tool's copy of manifest {Position.named(name[0]).number}"
             advice = (
                 "a change in it, even a removal, is not in force: look in `hackey log`, "
                 "make it again if it is missing, and move the copy out of the store"
@@ -72,32 +82,48 @@ def _strays(backend: Backend) -> Iterator[tuple[Finding, str]]:
 
 
 def _older_manifests(
-    backend: Backend, numbers: Sequence[int], newest: Manifest
+    backend: Backend, numbers: Sequence[Position], newest: Manifest
 ) -> Iterator[tuple[Finding, str]]:
     """Nothing reads them, until the day that a recovery needs one."""
-    for number in numbers:
-        if number >= newest.number:
+    for position in numbers:
+        if position.charter != newest.charter.number or position.number >= newest.number:
             continue
         try:
-            if leads_to(manifests.load(backend, number, newest.fingerprint), newest):
+            if leads_to(manifests.load(backend, position, newest.fingerprint), newest):
                 continue
         except FileNotFoundError:
             continue
         except IntegrityError:
             pass
         detail = "this older manifest was altered, though the newest is intact"
-        finding = Finding("damaged", "", manifests.manifest_key(number), detail)
+        finding = Finding("damaged", "", position.key, detail)
         yield finding, "the authority's `hackey recover` sets it aside"
 
 
+def _charters(backend: Backend, newest: Manifest) -> Iterator[tuple[Finding, str]]:
+    charter = newest.charter
+    if any(number > charter.number for number in manifests.charter_numbers(backend)):
+        detail = f"it holds a charter that is later than the manifest's; {ON_ITS_WAY}"
+        advice = "if none comes, the authority runs `hackey recover`"
+        yield Finding("early", "", CHARTERS_DIR, detail), advice
+    if not charter.number:
+        return
+    if not manifests.has_signpost(backend, newest):
+        detail = "its newest manifest does not lead newcomers and older releases to the charters"
+        yield Finding("damaged", "", MANIFESTS_DIR, detail), "an admin's `hackey recover` mends it"
+    first = newest if newest.is_first else manifests.load_first(backend, charter.number)
+    if not (first and first.charter.digest == charter.digest):
+        detail = "what the authority last signed is missing or altered, and `admin remove` needs it"
+        key = manifests.charter_key(charter.number)
+        yield Finding("damaged", "", key, detail), "restore it from a backup"
+
+
 def leads_to(older: Manifest, newer: Manifest) -> bool:
-    return older.authority_key == newer.authority_key and (
-        newer.digest_of(older.number) == older.digest
-    )
+    return manifests.is_of_same_line(older, newer) and older.led_to(newer)
 
 
 def _orphans(
-    backend: Backend, keys: Sequence[str], numbers: Sequence[int], newest: Manifest
+    backend: Backend, keys: Sequence[str], numbers: Sequence[Position], newest: Manifest
 ) -> Iterator[tuple[Finding, Remedy | str]]:
     """A class's files, or its empty folders, may arrive before the manifest that adds it."""
     never_owned = keys

@@ -10,11 +10,12 @@ from collections.abc import Iterator, Mapping
 from ..errors import VaultError
 from ..folders.folder import CLASSES_DIR
 from ..stores.backend import TEMPORARY_DIR, Backend
-from ..vault.manifests import MANIFESTS_DIR, SET_ASIDE_DIR
+from ..vault.manifests import CHARTERS_DIR, MANIFESTS_DIR, SET_ASIDE_DIR
 from .findings import Finding
 
 _OURS = re.compile(
     f"lock|{TEMPORARY_DIR}|({MANIFESTS_DIR}|{SET_ASIDE_DIR})(/[0-9]{{12}}[^/]*)?"
+    f"|{CHARTERS_DIR}(/{MANIFESTS_DIR})?(/[0-9]{{12}}[^/]*)?"
     f"|{CLASSES_DIR}(/([0-9a-v]{{32}}|(?<=-/)[0-9a-v]{{11}}|_folder|_move)[^/]*)*"
 )
 

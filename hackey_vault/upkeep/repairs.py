@@ -32,13 +32,20 @@ def name_conflict(folder: ClassFolder, node: Node) -> str:
     """Put a conflict copy beside the file that it is a version of."""
     with Blame(folder.plain(node.path)), folder.open_stored(node, WHOLE_FILE_PREFETCH) as file:
         file.header.slot_of(node.path)
-        parent, name = Place(folder, node.path[:-1]), node.path[-1]
-        try:
-            return _rehome(file, node, parent, name, "conflict")
-        except OSError as error:
-            if error.errno not in (errno.ENOTDIR, errno.ENAMETOOLONG):
-                raise
-        return _rehome(file, node, Place(folder, (LOST_AND_FOUND,)), name, "conflict")
+        return f"it is now {rehome(file, node, folder)}"
+
+
+def rehome(file: StoredFile, node: Node, folder: ClassFolder, name: str = "file") -> Place:
+    """Give a file a free name: beside the path that it is bound to, or else in lost+found."""
+    lost_and_found = Place(folder, (LOST_AND_FOUND,))
+    if node.role is Role.STRAY or not file.header.binds(node.path):
+        return _rehome(file, node, lost_and_found, name, "found")
+    try:
+        return _rehome(file, node, Place(folder, node.path[:-1]), node.path[-1], "conflict")
+    except OSError as error:
+        if error.errno not in (errno.ENOTDIR, errno.ENAMETOOLONG):
+            raise
+    return _rehome(file, node, lost_and_found, node.path[-1], "conflict")
 
 
 def name_clash(folder: ClassFolder, node: Node) -> str:
@@ -55,11 +62,10 @@ def rescue(folder: ClassFolder, node: Node, origin: Path | None) -> str:
         if file.attributes.kind in (Kind.FOLDER, Kind.MOVE):
             folder.backend.delete(node.key, file.source)
             return "it was only a marker, and is removed"
-        name = origin[-1] if origin else "file"
-        return _rehome(file, node, Place(folder, (LOST_AND_FOUND,)), name, "found")
+        return f"it is now {rehome(file, node, folder, origin[-1] if origin else 'file')}"
 
 
-def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) -> str:
+def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) -> Place:
     folder = parent.folder
     if above := moves.file_above(parent.child(name)):
         raise failure(errno.ENOTDIR, folder.plain(above.path))
@@ -72,7 +78,7 @@ def _rehome(file: StoredFile, node: Node, parent: Place, name: str, label: str) 
         elif not _is_stored_at(file, target):
             continue
         folder.backend.delete(node.key, file.source)
-        return f"it is now {target}"
+        return target
     raise failure(errno.EEXIST, str(target))
 
 
@@ -86,18 +92,20 @@ def tagged_name(name: str, tag: str) -> str:
 
 
 def _is_stored_at(file: StoredFile, place: Place) -> bool:
-    """Whether a path holds this very version of a file, byte for byte, and has it on disk."""
+    """Whether a path holds this very content, byte for byte, and has it on disk."""
     try:
         twin = place.folder.open(place.path)
     except (FileNotFoundError, IsADirectoryError, IntegrityError):
         return False
     with twin:
-        size = file.source.size
-        if (twin.header.file_key, twin.source.size) != (file.header.file_key, size):
+        # Under one file key the stored bytes are compared, so that damage is no obstacle.
+        is_rebound = twin.header.file_key == file.header.file_key
+        ours, theirs = (file.source, twin.source) if is_rebound else (file, twin)
+        if (ours.size, file.attributes.kind) != (theirs.size, twin.attributes.kind):
             return False
-        for start in range(HEADER_SIZE, size, _COMPARED):
-            end = min(start + _COMPARED, size)
-            if twin.source.read(start, end) != file.source.read(start, end):
+        for start in range(HEADER_SIZE if is_rebound else 0, ours.size, _COMPARED):
+            end = min(start + _COMPARED, ours.size)
+            if ours.read(start, end) != theirs.read(start, end):
                 return False
     place.folder.backend.flush(place.folder.key(place.path))
     return True

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
-from ..errors import IntegrityError
+from ..errors import IntegrityError, Retired
 from ..folders.blame import Blame, failure
 from ..folders.moves import Place
 from ..format.body import Chunks
@@ -56,7 +56,7 @@ def salvage(place: Place, local: str) -> Salvage:
 def _header(place: Place, source: Source) -> Header:
     try:
         return place.folder.header_of(source)
-    except UnknownEpoch:
+    except (UnknownEpoch, Retired):
         raise
     except IntegrityError:
         for guess in mended(place.folder.keys, source.head):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fsspec.callbacks import Callback
 
-from ..errors import AccessDenied, IntegrityError, UpgradeNeeded, explain
+from ..errors import AccessDenied, IntegrityError, Retired, UpgradeNeeded, explain
 from ..folders.blame import Blame
 from ..folders.folder import NOW
 from ..folders.listing import Node, Role
@@ -33,6 +33,14 @@ class ClassStatus(NamedTuple):
     unverified: int
     """What `reencrypt` cannot rewrite: files that do not open, conflict copies and strays, and
     one for each folder that cannot be seen into. Unless it is 0, more may be exposed."""
+    floor: int
+    """Files of earlier epochs are refused."""
+    retired: int
+    """Those of the unverified that are refused for that. Old keys open them until `adopt`."""
+    exposed_to: dict[str, int]
+    """For each former member, how many of the exposed files their keys may open."""
+    forgeable: bool
+    """Whether a former member has the keys of an epoch that is not retired."""
 
 
 def _warn(error: OSError) -> None:
@@ -72,6 +80,7 @@ def status(
 
 
 _GONE = -1
+_RETIRED = -2
 _LOST_EPOCH = 0
 
 
@@ -90,6 +99,8 @@ def _epoch_of(vault: Vault, class_name: str, node: Node) -> int | OSError | None
         raise
     except (UnknownEpoch, PermissionError) as error:
         return error
+    except Retired:
+        return _RETIRED
     except (IntegrityError, UpgradeNeeded):
         return None
     return _LOST_EPOCH if header.is_lost else header.epoch
@@ -104,17 +115,29 @@ def _summarise(
     gap: int,
 ) -> ClassStatus:
     record = manifest.record(name)
-    unverified = files.pop(None, 0) + strays.total()
+    retired = files[_RETIRED] + strays[_RETIRED]
+    unverified = files.pop(None, 0) + files.pop(_RETIRED, 0) + strays.total()
+    del strays[_RETIRED]
     older = {
         e: count for e, count in (files + strays).items() if e is not None and e < record.epoch
     }
     # Whoever left at manifest n knows each epoch that had ended by n, since keys unwrap backwards.
     # Of a lost epoch, or one that a former member forged, only the worst can be assumed.
     ended = {epoch: record.past_epoch(epoch)[0] if epoch != _LOST_EPOCH else 0 for epoch in older}
-    latest = max([gap, *departed.values()])
-    exposed = sum(count for epoch, count in older.items() if ended[epoch] <= latest)
-    earliest = min(ended.values(), default=manifest.number + 1)
-    former = sorted(person for person, number in departed.items() if number >= earliest)
-    former += [UNKNOWN] * (gap >= earliest)
+    left = {**dict(sorted(departed.items())), **({UNKNOWN: gap} if gap else {})}
+    opened = {n: sum(older[e] for e in older if ended[e] <= n) for n in {0, *left.values()}}
+    former = {person: opened[number] for person, number in left.items() if opened[number]}
     stale = sum(count for epoch, count in files.items() if epoch in older)
-    return ClassStatus(name, record.epoch, files.total(), stale, exposed, former, unverified)
+    return ClassStatus(
+        name=name,
+        epoch=record.epoch,
+        files=files.total(),
+        older=stale,
+        exposed=max(opened.values()),
+        former_members=list(former),
+        unverified=unverified,
+        floor=record.floor,
+        retired=retired,
+        exposed_to=former,
+        forgeable=max(left.values(), default=0) > record.began(record.floor or 1),
+    )

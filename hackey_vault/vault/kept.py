@@ -42,8 +42,21 @@ class Kept:
             for path in {*self._paths(self._home), *self._paths(self._directories[1])}:
                 number, _, text = os.path.basename(path).partition("-")
                 digest = bytes.fromhex(text)
-                if digest in merged or (
+                is_ancestor = (
                     int(number) < manifest.number and manifest.digest_of(int(number)) == digest
-                ):
-                    with suppress(FileNotFoundError):
+                )
+                with suppress(FileNotFoundError):
+                    if digest in merged or (is_ancestor and _is_carried_on(path, manifest)):
                         os.unlink(path)
+
+
+def _is_carried_on(path: str, manifest: Manifest) -> bool:
+    """An admin could publish a manifest that lowers a floor. The proof of that floor must stay."""
+    if not manifest.charter.number:
+        return True
+    with suppress(IntegrityError), open(path, "rb") as file:
+        if (kept := Manifest(file.read())).features - {"admins"}:
+            now = {record.id: record for record in map(manifest.record, manifest.hierarchy.under)}
+            records = map(kept.record, kept.hierarchy.under)
+            return all(now.get(record.id, record).carries_on(record) for record in records)
+    return True

@@ -1,108 +1,211 @@
-"""The numbered manifests in the store."""
+"""The numbered manifests in the store, each within its charter."""
 
 import os
 import re
 from contextlib import suppress
+from typing import NamedTuple, Self
 
 from .. import limits
-from ..errors import IntegrityError, UpgradeNeeded, UsageError
-from ..identity.keys import fingerprint
-from ..keys.manifest import Manifest
+from ..errors import IntegrityError, UsageError
+from ..keys.manifest import Manifest, TooNew
 from ..stores.backend import Backend, Item, Terms
 
 MANIFESTS_DIR = "manifests"
+CHARTERS_DIR = "charters"
+CHARTERED_DIR = "charters/manifests"
 SET_ASIDE_DIR = "set-aside"
 KEPT = 5
-NAME = re.compile("[0-9]{12}")
+_NUMBER = re.compile("[0-9]{12}")
+NAMES = {MANIFESTS_DIR: _NUMBER, CHARTERED_DIR: re.compile("(?!0{12})[0-9]{12}-[0-9]{12}")}
 _PREFETCH = 1 << 20
 _COPY_SIZE = 8 << 20
-_SIGNER = slice(8, 40)
+
+
+class Position(NamedTuple):
+    """Where a manifest is stored. The last in this order is the vault's state."""
+
+    charter: int
+    number: int
+
+    @classmethod
+    def of(cls, manifest: Manifest) -> Self:
+        return cls(manifest.charter.number, manifest.number)
+
+    @classmethod
+    def named(cls, name: str) -> Self:
+        charter, _, number = name.rpartition("-")
+        return cls(int(charter or 0), int(number))
+
+    @property
+    def directory(self) -> str:
+        return CHARTERED_DIR if self.charter else MANIFESTS_DIR
+
+    @property
+    def key(self) -> str:
+        charter = f"{self.charter:012}-" if self.charter else ""
+        return f"{self.directory}/{charter}{self.number:012}"
 
 
 def manifest_key(number: int) -> str:
-    return f"{MANIFESTS_DIR}/{number:012}"
+    return Position(0, number).key
 
 
-def newest(backend: Backend) -> Item | None:
+def charter_key(number: int) -> str:
+    return f"{CHARTERS_DIR}/{number:012}"
+
+
+def newest(backend: Backend, chartered: bool = False) -> Item | None:
+    """Unless the vault is known to be `chartered`, this may be just the signpost to them."""
+    for directory in (CHARTERED_DIR, MANIFESTS_DIR) if chartered else (MANIFESTS_DIR,):
+        with suppress(FileNotFoundError, NotADirectoryError):
+            if item := backend.last(directory, NAMES[directory]):
+                return item
+    return None
+
+
+def positions(backend: Backend, *directories: str) -> list[Position]:
+    return sorted(
+        Position.named(item.name)
+        for directory in directories or NAMES
+        for item in backend.entries(directory)
+        if NAMES[directory].fullmatch(item.name)
+    )
+
+
+def charter_numbers(backend: Backend) -> list[int]:
+    return sorted(int(i.name) for i in backend.entries(CHARTERS_DIR) if _NUMBER.fullmatch(i.name))
+
+
+def load_newest(backend: Backend, item: Item, authority: str | None) -> tuple[Item, Manifest]:
+    """Load what `newest` found or, if that may be a signpost, what it leads to."""
+    position = Position.named(item.name)
     try:
-        return backend.last(MANIFESTS_DIR, NAME)
-    except (FileNotFoundError, NotADirectoryError):
-        return None
+        manifest = load(backend, position, authority)
+    except IntegrityError:
+        if position.charter or (later := newest(backend, True)) in (item, None):
+            raise
+    else:
+        is_plain = not manifest.charter.number and authority in (None, manifest.fingerprint)
+        if position.charter or is_plain or (later := newest(backend, True)) in (item, None):
+            return item, manifest
+    assert later is not None
+    return later, load(backend, Position.named(later.name), authority)
 
 
-def numbers(backend: Backend) -> list[int]:
-    items = backend.entries(MANIFESTS_DIR)
-    return sorted(int(item.name) for item in items if NAME.fullmatch(item.name))
-
-
-def load(backend: Backend, number: int, authority: str | None = None) -> Manifest:
+def load(backend: Backend, position: Position, authority: str | None = None) -> Manifest:
     """Anyone can sign a manifest, so only the `authority`'s may ask for a newer release."""
     try:
-        with backend.open(manifest_key(number), _PREFETCH) as source:
-            if source.size > limits.MANIFEST_SIZE:
-                raise IntegrityError(f"it is past the limit of {limits.MANIFEST_SIZE >> 20} MiB")
-            whole = len(source.head) == source.size
-            manifest = _parse(source.head if whole else source.read(0, source.size), authority)
-        if manifest.number != number:
-            raise IntegrityError(f"it is a copy of manifest {manifest.number}")
+        manifest = _read(backend, position.key, authority)
+        charter, number = Position.of(manifest)
+        if number != position.number:
+            raise IntegrityError(f"it is a copy of manifest {number}")
+        if charter != position.charter and not (charter > position.charter and manifest.is_first):
+            raise IntegrityError(f"it was signed under charter {charter}, not {position.charter}")
     except (IntegrityError, IsADirectoryError) as error:
         raise IntegrityError(
-            f"manifest {number} of {backend.location} is damaged: {error}; "
+            f"manifest {position.number} of {backend.location} is damaged: {error}; "
             "restore it from a backup, or have the authority run `hackey recover`"
         ) from None
     return manifest
 
 
-def _parse(unverified: bytes, authority: str | None) -> Manifest:
-    try:
-        return Manifest(unverified)
-    except UpgradeNeeded:  # raised only once the signature holds
-        if authority in (None, signer := fingerprint(unverified[_SIGNER])):
-            raise
-        raise IntegrityError(f"it is signed by {signer}, not by {authority}") from None
+def load_first(backend: Backend, charter: int) -> Manifest | None:
+    """The manifest that started a charter, if it is there and signed. By whom is not checked."""
+    with suppress(IntegrityError, FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        manifest = _read(backend, charter_key(charter), "")
+        return manifest if manifest.is_first and manifest.charter.number == charter else None
+    return None
 
 
-def publish(backend: Backend, manifest: Manifest) -> bool:
-    """Add a manifest. Return False if another change got there first."""
+def _read(backend: Backend, key: str, authority: str | None) -> Manifest:
+    with backend.open(key, _PREFETCH) as source:
+        if source.size > limits.MANIFEST_SIZE:
+            raise IntegrityError(f"it is past the limit of {limits.MANIFEST_SIZE >> 20} MiB")
+        whole = len(source.head) == source.size
+        try:
+            return Manifest(source.head if whole else source.read(0, source.size))
+        except TooNew as error:  # raised only once the signature holds
+            if authority in (None, error.fingerprint):
+                raise
+            raise IntegrityError(
+                f"it is signed by {error.fingerprint}, not by {authority}"
+            ) from None
+
+
+def publish(backend: Backend, manifest: Manifest, charter: int | None = None) -> bool:
+    """Add a manifest, by default under its own charter. False if another change got there first."""
     if len(manifest.data) > limits.MANIFEST_SIZE:
         raise UsageError(
             f"the manifest would pass its limit of {limits.MANIFEST_SIZE >> 20} MiB; "
             "move the files to a new vault"
         )
-    sink = backend.create(manifest_key(manifest.number))
+    position = Position(manifest.charter.number if charter is None else charter, manifest.number)
+    # If it exists it may still be ours, as when a request is retried after its answer was lost.
+    # A server may also ignore the condition, so only a local store is taken at its word.
+    is_sure = _create(backend, position.key, manifest) and not backend.traits.remote
+    while stored := positions(backend, position.directory):
+        if is_sure and backend.traits.atomic_create and stored[-1] == position:
+            return True
+        # A number can also be free because the vault has long moved on and pruned it.
+        with suppress(FileNotFoundError):
+            return manifest.led_to(load(backend, stored[-1]))
+    return False
+
+
+def finish_charter(backend: Backend, manifest: Manifest) -> None:
+    """If a manifest starts a charter, see that it is stored under that charter, and for good."""
+    if manifest.is_first:
+        for key in (Position.of(manifest).key, charter_key(manifest.charter.number)):
+            if backend.find(key) is None:
+                _create(backend, key, manifest)
+
+
+def has_signpost(backend: Backend, newest_manifest: Manifest) -> bool:
+    """Whether `manifests/` leads newcomers to the charters, and tells older releases to upgrade."""
+    with suppress(IntegrityError, FileNotFoundError):
+        if item := newest(backend):
+            found = load(backend, Position.named(item.name), newest_manifest.fingerprint)
+            return found.is_first and is_of_same_line(found, newest_manifest)
+    return False
+
+
+def is_of_same_line(older: Manifest, newer: Manifest) -> bool:
+    """Whether it is of the same vault, under that one's authority or a former one."""
+    return older.vault_id == newer.vault_id and (
+        older.fingerprint == newer.fingerprint or newer.charter.took_over_from(older.fingerprint)
+    )
+
+
+def put_signpost(backend: Backend, first: Manifest) -> None:
+    _create(backend, manifest_key(first.number), first)
+
+
+def _create(backend: Backend, key: str, manifest: Manifest) -> bool:
+    sink = backend.create(key)
     try:
         sink.write(manifest.data)
         try:
             sink.commit(Terms(exclusive=True, durable=True))
         except FileNotFoundError:
-            backend.make_dirs(MANIFESTS_DIR)
+            backend.make_dirs(key.rpartition("/")[0])
             sink.commit(Terms(exclusive=True, durable=True))
     except FileExistsError:
-        pass  # it may still be ours, if the request was retried after its answer was lost
-    else:
-        if backend.traits.atomic_create and numbers(backend)[-1:] == [manifest.number]:
-            return True
+        return False
     finally:
         sink.abort()
-    return _took_effect(backend, manifest)
+    return True
 
 
-def _took_effect(backend: Backend, manifest: Manifest) -> bool:
-    """A number can also be free because the vault has long moved on and pruned it."""
-    while later := numbers(backend):
-        with suppress(FileNotFoundError):
-            return load(backend, later[-1]).digest_of(manifest.number) == manifest.digest
-    return False
-
-
-def prune(backend: Backend) -> None:
+def prune(backend: Backend, manifest: Manifest) -> None:
     """Keep the newest few. Failing to is harmless, as the next change tries again."""
     with suppress(OSError):
-        backend.delete_many([manifest_key(number) for number in numbers(backend)[:-KEPT]])
+        stored = positions(backend, Position.of(manifest).directory)
+        backend.delete_many([position.key for position in stored[:-KEPT]])
 
 
-def set_aside(backend: Backend, number: int) -> None:
-    key, new_key = manifest_key(number), f"{SET_ASIDE_DIR}/{number:012}-{os.urandom(4).hex()}"
+def set_aside(backend: Backend, position: Position) -> None:
+    key = position.key
+    new_key = f"{SET_ASIDE_DIR}/{key.rpartition('/')[2]}-{os.urandom(4).hex()}"
     backend.make_dirs(SET_ASIDE_DIR)
     if backend.traits.rename:
         with backend.lock:

@@ -7,8 +7,9 @@ import threading
 import time
 from collections import deque
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import partial
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -16,7 +17,6 @@ from ..errors import (
     AccessDenied,
     IdentityError,
     IntegrityError,
-    OutdatedCopy,
     VaultError,
     explain,
 )
@@ -24,17 +24,16 @@ from ..folders.blame import failure
 from ..folders.folder import FOR_READING, FOR_WRITING, NOW, ClassFolder
 from ..identity.choice import load_identity, load_identity_or_own
 from ..identity.keys import Identity
+from ..identity.trust import Trust
 from ..keys import loans
-from ..keys.history import Entry
 from ..keys.manifest import Manifest
 from ..keys.standing import no_such_class
 from ..keys.unlock import ClassKeys, Keychain
 from ..stores.backend import Backend, Item
 from ..stores.connect import connect
-from . import manifests
+from . import manifests, trust
 from .kept import Kept
 from .pins import Pin, Pins
-from .read_only import read_only
 from .settings import Settings
 from .state import state_dir
 
@@ -138,28 +137,42 @@ class Vault:
                 raise
         return self._folder(self._current(max_age), name)
 
-    def adopt(self, manifest: Manifest, merged: Collection[bytes] = ()) -> None:
+    def published(self, manifest: Manifest, merged: Collection[bytes] = ()) -> None:
         """Take note of a manifest that this process has just published, and keep a copy."""
         store = self.store
         with self._lock:
             _published[store.location] = _published.get(store.location, 0) + 1
             self._view = _View(manifest, store)
-            self._remember(manifest)
-            try:
-                Kept(self._pins, manifest.vault_id).add(manifest, merged)
-            except VaultError as error:
-                _log.warning(
-                    "no copy of manifest %d is kept for a recovery: %s", manifest.number, error
-                )
+            self._pins.advance(manifest, must=not self.settings.trust)
+            self._keep(manifest, merged)
 
-    def load_unpinned(self) -> Manifest:
-        """The newest manifest, checked against `trust` but not against the pin."""
-        item = manifests.newest(self.store)
+    def _keep(self, manifest: Manifest, merged: Collection[bytes] = ()) -> None:
+        try:
+            Kept(self._pins, manifest.vault_id).add(manifest, merged)
+        except VaultError as error:
+            _log.warning(
+                "no copy of manifest %d is kept for a recovery: %s", manifest.number, error
+            )
+
+    def load_unpinned(self, authority: str | None = None) -> Manifest:
+        """The newest manifest, checked against `authority` or else `trust`, but not the pin."""
+        settings = replace(self.settings, trust=authority or self.settings.trust)
+        expected = Trust.parse(settings.trust)
+        item = manifests.newest(self.store, bool(expected.charter))
         if item is None:
             raise self._no_vault()
-        manifest = manifests.load(self.store, int(item.name), self.settings.trust)
-        self._require_trusted(manifest)
+        _, manifest = manifests.load_newest(self.store, item, expected.fingerprint or None)
+        trust.require_expected(manifest, settings, self.store.location)
         return manifest
+
+    def accept_claim(self, manifest: Manifest) -> None:
+        """Go by this manifest's authority from now on, if it took over from the trusted one."""
+        if self.pins.accept_claim(manifest):
+            self._keep(manifest)
+        with self._lock:
+            self._view = None
+            if manifest.charter.took_over_from(Trust.parse(self.settings.trust).fingerprint):
+                self.settings = replace(self.settings, trust=str(manifest.trust))
 
     def settings_to_send(self) -> Settings:
         """For another process, which should trust no other authority and nothing older."""
@@ -167,9 +180,8 @@ class Vault:
             return self.settings  # only passing through, as on a scheduler
         manifest = self.manifest(FOR_READING)
         seen = f"{manifest.vault_id.hex()}:{manifest.digest.hex()}"
-        return replace(
-            self.settings, trust=manifest.fingerprint, min_manifest=manifest.number, seen=seen
-        )
+        expected = str(manifest.trust) if manifest.charter.number else manifest.fingerprint
+        return replace(self.settings, trust=expected, min_manifest=manifest.number, seen=seen)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return shared_vault, (self.settings_to_send(),)
@@ -215,7 +227,7 @@ class Vault:
             return self._view
 
     def _refreshed(self, backend: Backend) -> _View:
-        view, item = self._view, self._newest(backend)
+        view, item = self._view, self._newest(backend, self._is_chartered())
         if view and item == view.item and self._pins.stamp(view.manifest) == view.pin_stamp:
             return view
         while True:
@@ -223,13 +235,18 @@ class Vault:
                 return self._accept(backend, item)
             except OSError:
                 # Others may have moved the vault, or our pin, past that listing.
-                previous, item = item, self._newest(backend)
+                previous, item = item, self._newest(backend, chartered=True)
                 if item == previous:
                     raise
 
-    def _newest(self, backend: Backend) -> Item:
+    def _is_chartered(self) -> bool:
+        if self._view:
+            return bool(self._view.manifest.charter.number)
+        return bool((self._pins.read() or Trust.parse(self.settings.trust)).charter)
+
+    def _newest(self, backend: Backend, chartered: bool) -> Item:
         try:
-            item = manifests.newest(backend)
+            item = manifests.newest(backend, chartered)
         except OSError as error:
             reason = error.strerror or explain(error)
             raise VaultError(f"cannot read the store at {backend.location}: {reason}") from error
@@ -237,57 +254,29 @@ class Vault:
             raise self._no_vault()
         return item
 
-    def _accept(self, backend: Backend, item: Item) -> _View:
+    def _accept(self, store: Backend, item: Item) -> _View:
         view, pins = self._view, self._pins
         if view and item == view.item:
             manifest = view.manifest
         else:
             pin = pins.read()
-            expected = self.settings.trust or (pin.fingerprint if pin else None)
-            manifest = manifests.load(backend, int(item.name), expected)
-        self._require_trusted(manifest)
-        stamp, pin = pins.stamp(manifest), pins.read()
-        known = pin or (view and Pin.of(view.manifest))
-        if known and (objection := known.objection(manifest)):
-            raise IntegrityError(f"{backend.location} {objection}")
-        self._require_what_was_sent(manifest)
-        self._remember(manifest)
-        if known and known.number < manifest.number:
-            _tell_of_recoveries(backend.location, manifest.history(after=known.number))
-        if (removal := pins.missed_removal(manifest)) and not (pin and pin.is_own):
-            backend = _outdated(backend, manifest, removal)
+            expected = Trust.parse(self.settings.trust).fingerprint or (pin and pin.fingerprint)
+            item, manifest = manifests.load_newest(store, item, expected)
+        trust.require_expected(manifest, self.settings, store.location)
+        stamp = pins.stamp(manifest)
+        known = pins.read() or (Pin.of(view.manifest) if view else None)
+        backend = trust.admit(manifest, pins, known, store)
+        # With a fingerprint to go by, a machine that has no writable home can still work.
+        must = not self.settings.trust
+        if pins.advance(manifest, must=must) and manifest.features:
+            with suppress(VaultError):  # a recovery here must not lower a floor, for one
+                Kept(pins, manifest.vault_id).add(manifest)
+        if known and known.is_behind(Pin.of(manifest)):
+            trust.tell_what_happened(manifest, known, store.location)
         if view and view.manifest.digest == manifest.digest and view.backend is backend:
             view.item, view.pin_stamp = item, stamp
             return view
         return _View(manifest, backend, item, stamp)
-
-    def _require_what_was_sent(self, manifest: Manifest) -> None:
-        number, location = self.settings.min_manifest, self._backend.location
-        vault_id, _, digest = (self.settings.seen or "").partition(":")
-        if vault_id not in ("", manifest.vault_id.hex()):
-            raise IntegrityError(
-                f"{location} holds another vault than the sender's; check the path"
-            )
-        if manifest.number < number:
-            raise IntegrityError(
-                f"{location} was rolled back, or lags: its newest manifest is "
-                f"{manifest.number}, but the sender had seen {number}"
-            )
-        if digest and not manifest.descends_from(number, bytes.fromhex(digest)):
-            raise IntegrityError(
-                f"{location} has forked: it does not follow from the sender's manifest {number}"
-            )
-
-    def _require_trusted(self, manifest: Manifest) -> None:
-        if self.settings.trust not in (None, manifest.fingerprint):
-            raise IntegrityError(
-                f"{self.backend.location} is signed by authority {manifest.fingerprint}, not by "
-                f"the trusted {self.settings.trust}; check the location and the fingerprint"
-            )
-
-    def _remember(self, manifest: Manifest) -> None:
-        # With a fingerprint to go by, a machine that has no writable home can still work.
-        self._pins.advance(manifest, must=not self.settings.trust)
 
     def _no_vault(self) -> OSError:
         location = self.backend.location
@@ -299,30 +288,6 @@ class Vault:
         return VaultError(
             f"there is no vault at {location}; check the location, or make one with `hackey init`"
         )
-
-
-def _outdated(store: Backend, manifest: Manifest, removal: Pin) -> Backend:
-    message = (
-        f"{store.location} is an old copy of its vault: it lacks the removal in manifest "
-        f"{removal.number}, so it can only be read. To put it back in service, an admin runs "
-        "`hackey recover`; `hackey trust --reset` makes it a vault of its own, without the removal"
-    )
-    _warn_once(manifest.digest, message)
-    return read_only(store, lambda: OutdatedCopy(message))
-
-
-@cache
-def _warn_once(_about: bytes, message: str) -> None:
-    _log.warning("%s", message)
-
-
-def _tell_of_recoveries(location: str, unseen: list[Entry]) -> None:
-    for entry in unseen:
-        for event in entry.events:
-            if event.action in ("recover", "restore"):
-                lost = ", and changes were lost. If someone was removed lately, see `hackey tree`"
-                outcome = lost if event.action == "recover" else "; see `hackey log`"
-                _log.warning("%s was recovered as manifest %d%s", location, entry.number, outcome)
 
 
 _shared: WeakValueDictionary[str, Vault] = WeakValueDictionary()

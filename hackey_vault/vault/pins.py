@@ -2,10 +2,12 @@
 
 import json
 import os
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 from ..errors import VaultError
 from ..kdf import sha256
+from ..keys.history import Entry
 from ..keys.manifest import Manifest
 from . import state
 
@@ -25,14 +27,37 @@ class Pin(NamedTuple):
     """Differs after each `trust --reset`."""
     is_own: bool = False
     """Whether this copy lacks a removal, and was declared a vault of its own."""
+    charter: int = 0
+    charter_digest: str = ""
+    signer: str = ""
+    """For a removal: the key that is proved to have signed it."""
 
     @classmethod
     def of(cls, manifest: Manifest) -> Self:
-        vault, digest = manifest.vault_id.hex(), manifest.digest.hex()
-        return cls(manifest.fingerprint, vault, manifest.number, digest)
+        pin = cls(
+            manifest.fingerprint, manifest.vault_id.hex(), manifest.number, manifest.digest.hex()
+        )
+        return pin._replace(charter=manifest.charter.number, charter_digest=manifest.charter.digest)
+
+    @classmethod
+    def of_removal(cls, manifest: Manifest, entry: Entry) -> Self:
+        return cls.of(manifest)._replace(
+            number=entry.number,
+            digest=manifest.digest_of(entry.number).hex(),
+            charter=entry.charter,
+            charter_digest=manifest.charter.digest_of(entry.charter) if entry.charter else "",
+            signer=(entry.proven_signer(manifest.vault_id) or b"").hex(),
+        )
 
     def objection(self, manifest: Manifest) -> str | None:
         """Say why a manifest cannot follow the one that was seen, unless it can."""
+        charter = manifest.charter
+        if self.is_claimed_by(manifest):
+            return (
+                f"says that it has a new authority, in place of {self.fingerprint}. No signature "
+                "vouches for that: ask an admin whom you know for the new fingerprint, and run "
+                "`hackey trust FINGERPRINT`"
+            )
         if manifest.fingerprint != self.fingerprint:
             return (
                 f"is signed by authority {manifest.fingerprint}, "
@@ -40,20 +65,45 @@ class Pin(NamedTuple):
             )
         if manifest.vault_id.hex() != self.vault:
             return f"holds a different vault than before. {_RESET}"
+        if charter.number < self.charter:
+            return (
+                f"was rolled back, or forked by a removed admin: its newest manifest is of charter "
+                f"{charter.number}, but this machine has seen charter {self.charter}. {_GO_ON}"
+            )
+        if not charter.follows(self.charter, self.charter_digest):
+            return (
+                f"has forked: charter {charter.number} does not follow from the "
+                f"charter {self.charter} that this machine saw. {_GO_ON}"
+            )
+        if self.is_kept_by(manifest) or self.is_outranked_by(manifest):
+            return None
         if manifest.number < self.number:
             return (
                 f"was rolled back: its newest manifest is {manifest.number}, but "
                 f"this machine has seen {self.number}. {_GO_ON}"
             )
-        if not manifest.descends_from(self.number, bytes.fromhex(self.digest)):
-            return (
-                f"has forked: manifest {manifest.number} does not follow from the "
-                f"manifest {self.number} that this machine saw. {_GO_ON}"
-            )
-        return None
+        return (
+            f"has forked: manifest {manifest.number} does not follow from the "
+            f"manifest {self.number} that this machine saw. {_GO_ON}"
+        )
+
+    def is_kept_by(self, manifest: Manifest) -> bool:
+        return manifest.descends_from(self.number, bytes.fromhex(self.digest))
+
+    def is_outranked_by(self, manifest: Manifest) -> bool:
+        """By a newer charter. But a removal stands while whoever made it is still an admin."""
+        is_newer = 0 < self.charter < manifest.charter.number
+        return is_newer and bytes.fromhex(self.signer) not in manifest.signers
+
+    def is_claimed_by(self, manifest: Manifest) -> bool:
+        is_other = (
+            manifest.fingerprint != self.fingerprint and manifest.vault_id.hex() == self.vault
+        )
+        return is_other and manifest.charter.took_over_from(self.fingerprint)
 
     def is_behind(self, other: "Pin") -> bool:
-        return self.number < other.number
+        is_same = self.fingerprint == other.fingerprint  # a claim may have been accepted meanwhile
+        return is_same and (self.charter, self.number) < (other.charter, other.number)
 
 
 _unsaved: dict[str, Pin] = {}
@@ -81,7 +131,9 @@ class PinFile:
             with open(self.path, "rb") as file:
                 fields = json.loads(file.read(1 << 16))
             pin = Pin(**{name: fields[name] for name in Pin._fields if name in fields})
-            return pin._replace(number=int(pin.number), digest=bytes.fromhex(pin.digest).hex())
+            digest, signer = bytes.fromhex(pin.digest).hex(), bytes.fromhex(pin.signer).hex()
+            number, charter = int(pin.number), int(pin.charter)
+            return pin._replace(number=number, digest=digest, charter=charter, signer=signer)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (OSError, ValueError, LookupError, TypeError):
@@ -144,18 +196,44 @@ class Pins:
         """Changes whenever what is remembered does."""
         return self._here.stamp(), self.removal(manifest.vault_id).stamp()
 
-    def advance(self, manifest: Manifest, *, must: bool = True) -> None:
-        """Remember a manifest that was checked."""
-        pin, old = Pin.of(manifest), self.read()
+    def advance(self, manifest: Manifest, *, must: bool = True) -> bool:
+        """Remember a manifest that was checked. Return whether it brought news of a removal."""
+        pin, old, is_news = Pin.of(manifest), self.read(), False
         if self.missed_removal(manifest):
             pin = pin._replace(is_own=bool(old and old.is_own))
-        elif number := manifest.last_removal():
-            file, digest = self.removal(manifest.vault_id), manifest.digest_of(number).hex()
-            removal = pin._replace(number=number, digest=digest)
-            if (known := file.read()) is None or known.number != number:
-                file.advance(removal, must=must)
+        elif entry := manifest.last_removal():
+            file = self.removal(manifest.vault_id)
+            known = file.read()
+            if is_news := not known or (known.charter, known.number) < (
+                entry.charter,
+                entry.number,
+            ):
+                file.advance(Pin.of_removal(manifest, entry), must=must)
         if old is None or old.digest != pin.digest or (must and self._here.path in _unsaved):
             self._here.advance(pin, must=must)
+        return is_news
+
+    def accept_claim(self, manifest: Manifest) -> bool:
+        """Go over to the manifest's authority, if it says that it took over from the pinned one."""
+        is_accepted = False
+        for file in (self.removal(manifest.vault_id), self._here):
+            pin = None
+            with suppress(VaultError):  # opening the vault will say that it is damaged
+                pin = file.read()
+            if pin and pin.is_claimed_by(manifest):
+                entry = None if file is self._here else manifest.last_removal()
+                file.reset(Pin.of_removal(manifest, entry) if entry else Pin.of(manifest))
+                is_accepted = True
+        return is_accepted
+
+    def spend_charter(self, vault_id: bytes, at_least: int) -> int:
+        """A number that was never signed here: storage may keep a charter that it refused."""
+        path = os.path.join(self.directory_of(vault_id), "charter")
+        with state.changing(path):
+            with suppress(FileNotFoundError, ValueError), open(path, "rb") as file:
+                at_least = max(at_least, int(file.read(12)) + 1)
+            state.save(path, b"%d" % at_least)
+        return at_least
 
     def reset(self, manifest: Manifest) -> Pin | None:
         """Pin this, whatever was seen here. Return the removal that it lacks, if it does."""

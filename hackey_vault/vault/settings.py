@@ -10,8 +10,9 @@ from typing import Any, Self
 
 from ..errors import UsageError, suggest
 from ..identity.choice import PathLike, identity_reference
-from ..identity.keys import normal_fingerprint, refuse_secret
+from ..identity.keys import refuse_secret
 from ..identity.names import fold
+from ..identity.trust import normal_trust
 from . import named
 
 _log = logging.getLogger("hackey_vault")
@@ -53,7 +54,7 @@ class Settings:
         return cls(
             saved.store,
             *_identity(identity, key_file, saved),
-            normal_fingerprint(trust) if trust else None,
+            normal_trust(trust) if trust else None,
             dict(target_options or {}),
             min_manifest,
             seen,

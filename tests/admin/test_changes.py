@@ -154,12 +154,12 @@ def test_racing_admins_lose_no_change(org, monkeypatch):
 def test_an_admin_so_slow_that_its_number_was_pruned_loses_nothing(org, monkeypatch):
     publish = manifests.publish
 
-    def after_others(backend, manifest):
+    def after_others(*arguments):
         monkeypatch.setattr(manifests, "publish", publish)
         other = Authority(org.vault, key_file=org.key_file("root"))
         for _ in range(manifests.KEPT + 2):
             other.change().rotate("audit").commit()
-        return publish(backend, manifest)
+        return publish(*arguments)
 
     monkeypatch.setattr(manifests, "publish", after_others)
     assert org.change().remove_member("bob").commit().manifest == 10
@@ -197,7 +197,9 @@ def test_each_command_and_the_log(org):
         newest = org.manifests()[-1]
         planned = org.run("root", *command.split(), "--dry-run").out
         assert org.manifests()[-1] == newest
-        assert said in planned and org.run("root", *command.split()).out == planned
+        done, _, join_line = org.run("root", *command.split()).out.partition("hackey vault add")
+        assert said in planned and done == planned
+        assert bool(join_line) == command.startswith(("member add", "member rekey"))
     assert (org.fs("bob").ls(""), org.fs("bob2").ls("")) == ([], ["audit", "eng"])
     log = json.loads(org.run("dave", "log", "--json").out)
     assert [entry["manifest"] for entry in log] == list(range(1, 11))

@@ -114,7 +114,7 @@ def test_a_removal_can_be_made_again_in_the_same_step(org, storage):
 
 
 def test_every_class_gets_new_keys(org, storage):
-    base = manifests.load(org.fs()._vault.backend, 2)
+    base = manifests.load(org.fs()._vault.backend, manifests.Position(0, 2))
     storage.pop(NEWEST)
     run(org)
     now = org.fs()._vault.manifest()

@@ -68,7 +68,7 @@ def test_status_follows_the_class_and_not_the_name(org):
     org.change().rotate("board").commit()
     org.change().rename_class("eng", "dev").rename_class("finance", "eng").commit()
     assert (exposure(org)["dev"], exposure(org)["eng"]) == ((1, ["bob"]), (0, []))
-    assert newest(org).last_removal() == 3 and newest(org).history()[-1].lost == []
+    assert newest(org).last_removal().number == 3 and newest(org).history()[-1].lost == []
     org.change().remove_class("audit").commit()
     org.change().rename_class("eng", "audit").commit()
     assert exposure(org)["audit"] == (0, [])

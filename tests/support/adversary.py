@@ -1,5 +1,7 @@
 """People who pool every secret they can derive, from every manifest, ignoring the roster."""
 
+from functools import cache
+
 from cryptography.cobblestone import Cobblestone256Decryptor
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
@@ -9,63 +11,109 @@ from hackey_vault.format.body import CONTEXT
 from hackey_vault.format.header import HEADER_SIZE, SLOT_OFFSETS
 from hackey_vault.identity.keys import exchange_key
 from hackey_vault.kdf import Label, derive, unwrap
-from hackey_vault.keys.issue import epoch_secret
-from hackey_vault.keys.published import RootSource
+from hackey_vault.keys.published import PublishedFilter, RootSource
+from hackey_vault.keys.unlock import epoch_secret
 
 
 class Published:
     """Every distinct filter and public point in a run of manifests."""
 
-    def __init__(self, manifests):
-        self.filters, self.points = {}, set()
-        for manifest in manifests:
-            people = manifest.hierarchy.people.values()
-            self.points |= {exchange_key(key).public_bytes_raw() for key in people}
-            for name in manifest.hierarchy.under:
-                record = manifest.record(name)
-                self.points.add(record.public)
-                context = manifest.vault_id + record.id
-                for published in (*record.key_filters, *record.member_carriers):
-                    self.filters[published.salt] = published, record, context
+    def __init__(self, manifests=()):
+        self.filters, self.points, self.charters = {}, set(), {}
         self._opened = {}
+        for manifest in manifests:
+            self.add(manifest)
+
+    def add(self, manifest):
+        people = manifest.hierarchy.people.values()
+        self.points |= {exchange_key(key).public_bytes_raw() for key in people}
+        if manifest.charter.number:
+            self.charters[manifest.charter.digest] = manifest.charter
+        for name in manifest.hierarchy.under:
+            record = manifest.record(name)
+            self.points.add(record.public)
+            context = manifest.vault_id + record.id
+            for published in (*record.key_filters, *record.member_carriers):
+                self.filters[published.salt] = published, record, context
+
+    def _tried(self, secret, attempt):
+        """What `attempt` gets from any filter. It is made only on those that are new to it."""
+        count, opened = self._opened.get(secret, (0, []))
+        for published, record, context in list(self.filters.values())[count:]:
+            opened += [(found, record, context) for found in attempt(published, record, context)]
+        self._opened[secret] = len(self.filters), opened
+        return opened
 
     def opened_by(self, private):
         """What one X25519 secret gets from any filter: as a reader, or as the class itself."""
-        if private not in self._opened:
-            key = X25519PrivateKey.from_private_bytes(private)
-            own = key.public_key().public_bytes_raw()
-            shared = {p: key.exchange(X25519PublicKey.from_public_bytes(p)) for p in self.points}
-            self._opened[private] = [
-                (secret, record, context)
-                for published, record, context in self.filters.values()
+        key = X25519PrivateKey.from_private_bytes(private)
+        own = key.public_key().public_bytes_raw()
+        shared = cache(lambda point: key.exchange(X25519PublicKey.from_public_bytes(point)))
+        return self._tried(
+            private,
+            lambda published, record, context: [
+                secret
                 for point in (self.points if record.public == own else [record.public])
                 for label in (Label.PERSON_ROOT, Label.CLASS_ROOT)
-                if (secret := published.open(RootSource(label, shared[point]), context))
-            ]
-        return self._opened[private]
+                if (secret := published.open(RootSource(label, shared(point)), context))
+            ],
+        )
+
+    def opened_with_master(self, master):
+        root = RootSource(Label.EXTRA_ROOT, master)
+        return self._tried(master, lambda each, _, at: filter(None, [each.open(root, at)]))
+
+    def masters_of(self, identity):
+        """As an authority or as an admin, of any charter, and then each that those unwrap."""
+        masters = {identity.authority_secret}
+        for charter in self.charters.values():
+            context = charter.vault + charter.master_id
+            root = RootSource.shared(Label.PERSON_ROOT, identity.exchange_key, charter.public)
+            carriers = PublishedFilter.decode_all(charter.carriers)
+            found = [each.open(root, context) for each in carriers]
+            if charter.authority == identity.public_key:
+                found.append(derive(identity.authority_secret, Label.MASTER, context))
+            for master in filter(None, found):
+                masters.add(master)
+                for end in range(len(charter.past_masters), 0, -56):
+                    wrapped = charter.past_masters[end - 48 : end]
+                    masters.add(master := unwrap(derive(master, Label.MASTER_WRAP), wrapped))
+        return masters
 
 
 class Coalition:
     def __init__(self, published, identities):
         self.epoch_secrets = {}
         """By vault and class id: every epoch secret that they can reach."""
+        self.class_keys = {}
+        """Likewise each K, with its record."""
+        self.masters = {master for each in identities for master in published.masters_of(each)}
         known = {identity.exchange_key.private_bytes_raw() for identity in identities}
-        pending = list(known)
+        pending = [
+            *map(published.opened_by, known),
+            *map(published.opened_with_master, self.masters),
+        ]
         while pending:
-            for secret, record, context in published.opened_by(pending.pop()):
+            for secret, record, context in pending.pop():
                 if len(secret) == 65:
                     self._unwind(secret, record, context)
                 elif secret not in known:
                     known.add(secret)
-                    pending.append(secret)
+                    pending.append(published.opened_by(secret))
 
     def _unwind(self, key, record, context):
+        if key in self.class_keys.setdefault(context, {}):
+            return
+        self.class_keys[context][key] = record
         secret = epoch_secret(key, context, record.epoch)
         secrets = self.epoch_secrets.setdefault(context, set())
-        secrets.add(secret)
-        for epoch in range(record.epoch - 1, 0, -1):
-            secret = unwrap(derive(secret, Label.EPOCH_WRAP), record.past_epoch(epoch)[1])
+        for epoch in range(record.epoch - 1, -1, -1):
+            if secret in secrets:
+                return
             secrets.add(secret)
+            if not epoch:
+                return
+            secret = unwrap(derive(secret, Label.EPOCH_WRAP), record.past_epoch(epoch)[1])
 
     def file_keys(self, stored_files):
         """The file keys that any of their secrets unwraps from any of these headers."""

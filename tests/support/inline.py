@@ -37,8 +37,8 @@ def inline(*arguments, code=0, env=None, input=b"", typed=None):
         except SystemExit as stop:
             status = stop.code or 0
     printed, noted = (stream.buffer.getvalue().decode() for stream in (out, err))
-    assert "HACKEY_DEBUG" not in noted and status == code, (status, noted)
-    return SimpleNamespace(out=printed, err=noted)
+    assert "HACKEY_DEBUG" not in noted and code in (None, status), (status, noted)
+    return SimpleNamespace(out=printed, err=noted, code=status)
 
 
 def run(org, person, *arguments, **options):

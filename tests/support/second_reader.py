@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import itertools
 import json
 import os
 import struct
@@ -47,15 +48,24 @@ def read_seed(key_file, passphrase=None):
     return unwrap(argon2.derive(passphrase.encode()), payload[22:])
 
 
+def verify(key, signature, about, message):
+    statement = b"hackey-vault/1 " + about + b"\0" + message
+    ed25519.Ed25519PublicKey.from_public_bytes(key).verify(signature, statement)
+
+
+def signing_half(typed):
+    assert typed[0] == "hackey1"
+    return payload_of(*typed)[32:]
+
+
 def read_manifest(vault, fingerprint):
-    newest = max(Path(vault, "manifests").iterdir())
+    """Return the vault's id, its charter or None, and its records by name."""
+    chartered = Path(vault, "charters/manifests")
+    newest = max(chartered.glob("*-*"), default=None) or max(Path(vault, "manifests").iterdir())
     data = newest.read_bytes()
-    magic, key, signature, body = data[:8], data[8:40], data[40:104], data[104:]
+    magic, signer, signature, body = data[:8], data[8:40], data[40:104], data[104:]
     assert magic == b"HACKEYMF"
-    signed = b"hackey-vault/1 manifest\0" + hashlib.sha256(body).digest()
-    ed25519.Ed25519PublicKey.from_public_bytes(key).verify(signature, signed)
-    named = hashlib.sha256(b"hackey-vault/1 fingerprint\0" + key).digest()[:20]
-    assert unbase32(fingerprint.replace("-", "")) == named
+    verify(signer, signature, b"manifest", hashlib.sha256(body).digest())
     assert body[:2] == b"\0\1"
     sections, at = [], 2
     for _ in range(6):
@@ -63,28 +73,45 @@ def read_manifest(vault, fingerprint):
         sections.append(body[at + 4 : at + 4 + size])
         at += 4 + size
     head, roster = json.loads(sections[0]), json.loads(sections[1])
-    assert head["features"] == [] and head["number"] == int(newest.name)
-    ends = [0, *(end for (end,) in struct.iter_unpack(">I", sections[2]))]
-    return {
-        name: Record(bytes.fromhex(head["vault"]), sections[3][ends[index] : ends[index + 1]])
-        for index, name in enumerate(roster["under"])
-    }
-
-
-class Record:
-    def __init__(self, vault_id, data):
-        self.id, _, public, _, _, self.wrapped_names, keys, carriers = struct.unpack(
-            ">16s16s32sIQ48sII", data[:132]
+    assert set(head["features"]) <= {"admins", "floors"} and head["number"] == int(
+        newest.name[-12:]
+    )
+    authority, charter = signer, None
+    if "admins" in head["features"]:
+        charter = json.loads(head["charter"])
+        authority, digest = (
+            signing_half(charter["authority"]),
+            hashlib.sha256(head["charter"].encode()),
         )
-        self.public = x25519.X25519PublicKey.from_public_bytes(public)
-        self.context = vault_id + self.id
-        filters, at = [], 132
-        for _ in range(keys + carriers):
-            size = 35 + 66 * data[at + 33] + data[at + 34]
-            filters.append(data[at : at + size])
-            at += size
-        self.key_filters, self.member_carriers = filters[:keys], filters[keys:]
-        self.past = [data[start + 4 : start + 52] for start in range(at, len(data), 52)]
+        verify(authority, bytes.fromhex(head["charter signature"]), b"charter", digest.digest())
+        admins = [signing_half(key) for key, _ in charter["admins"].values()]
+        assert signer == authority or (signer in admins and head["number"] > charter["first"])
+        assert charter["vault"] == head["vault"] and head["number"] >= charter["first"]
+        assert head["number"] == charter["first"] or int(newest.name[:12]) == charter["number"]
+    named = hashlib.sha256(b"hackey-vault/1 fingerprint\0" + authority).digest()[:20]
+    assert unbase32(fingerprint.replace("-", "")) == named
+    ends = [0, *(end for (end,) in struct.iter_unpack(">I", sections[2]))]
+    pieces = (sections[3][start:end] for start, end in itertools.pairwise(ends))
+    vault_id = bytes.fromhex(head["vault"])
+    records = {
+        name: Record(vault_id, next(pieces), next(pieces) if head["features"] else b"")
+        for name in roster["under"]
+    }
+    return vault_id, charter, records
+
+
+def split_filters(data, at, count=None):
+    filters = []
+    while len(filters) != count and at < len(data):
+        size = 35 + 66 * data[at + 33] + data[at + 34]
+        filters.append(data[at : at + size])
+        at += size
+    return filters, at
+
+
+class Filters:
+    def __init__(self, context, public):
+        self.context, self.public = context, x25519.X25519PublicKey.from_public_bytes(public)
 
     def open(self, filters, secret, label):
         for data in filters:
@@ -103,19 +130,46 @@ class Record:
         return x25519.X25519PrivateKey.from_private_bytes(private).exchange(self.public)
 
 
-def class_keys(records, seed):
+class Record(Filters):
+    def __init__(self, vault_id, data, rules):
+        self.id, _, public, _, _, self.wrapped_names, keys, carriers = struct.unpack(
+            ">16s16s32sIQ48sII", data[:132]
+        )
+        super().__init__(vault_id + self.id, public)
+        filters, at = split_filters(data, 132, keys + carriers)
+        self.key_filters, self.member_carriers = filters[:keys], filters[keys:]
+        self.past = [data[start + 4 : start + 52] for start in range(at, len(data), 52)]
+        self.rules = json.loads(rules or "{}")
+
+
+def master(vault_id, charter, seed):
+    """The master, if this seed is an admin's or the authority's."""
+    own = derive(seed, "authority secret")
+    if not charter:
+        return own
+    salted = vault_id + bytes.fromhex(charter["master id"])
+    admins = Filters(salted, bytes.fromhex(charter["public"]))
+    carriers, _ = split_filters(bytes.fromhex(charter["carriers"]), 0)
+    carried = admins.open(carriers, admins.exchange(derive(seed, "exchange key")), "person root")
+    return carried or derive(own, "master", salted)
+
+
+def class_keys(vault_id, charter, records, seed):
     own = derive(seed, "exchange key")
     secrets = [r.open(r.member_carriers, r.exchange(own), "person root") for r in records.values()]
     for name, record in records.items():
         tries = [(record.exchange(n), "class root") for n in secrets if n]
-        tries.append((derive(seed, "authority secret"), "extra root"))
+        tries.append((master(vault_id, charter, seed), "extra root"))
         if key := next(filter(None, (record.open(record.key_filters, *t) for t in tries)), None):
             yield name, record, key
 
 
 def read_file(record, secrets, data, path):
     assert data[:4] == b"HKY\1"
-    cipher = AESGCM(derive(secrets[int.from_bytes(data[4:8])], "file wrap"))
+    epoch = int.from_bytes(data[4:8])
+    if epoch < record.rules.get("floor", 0):
+        return "retired"
+    cipher = AESGCM(derive(secrets[epoch], "file wrap"))
     slots = [
         cipher.decrypt(slot[:12], slot[12:], data[:24] + record.context + bytes([index]))
         for index, slot in enumerate((data[24:127], data[127:230]))
@@ -132,7 +186,7 @@ def read_file(record, secrets, data, path):
 def read_vault(vault, fingerprint, seed):
     """Return {"CLASS/path": (kind, mode, content)} for everything that the seed opens."""
     found = {}
-    for name, record, key in class_keys(read_manifest(vault, fingerprint), seed):
+    for name, record, key in class_keys(*read_manifest(vault, fingerprint), seed):
         epoch = len(record.past) + 1
         secrets = {epoch: derive(key, "epoch secret", record.context + epoch.to_bytes(4))}
         for e in range(epoch, 1, -1):

@@ -23,15 +23,15 @@ def rows(org, person="root"):
 def test_older_files_are_exposed_only_to_those_who_left(org):
     org.fs().pipe({"eng/a": b"", "audit/a": b"", "finance/a": b""})
     org.change().rotate().commit()
-    assert rows(org)["eng"][1:] == (2, 1, 1, 0, [], 0)
+    assert rows(org)["eng"][1:7] == (2, 1, 1, 0, [], 0)
     org.change().remove_member("bob").commit()
     org.fs().pipe("eng/b", b"")
     found = rows(org)
-    assert found["eng"][1:] == (3, 2, 1, 1, ["bob"], 0)
+    assert found["eng"][1:7] == (3, 2, 1, 1, ["bob"], 0)
     assert (found["audit"].former_members, found["finance"].exposed) == (["bob"], 0)
     assert rows(org, "carol").keys() == {"finance", "audit"}
     org.fs().reencrypt()
-    assert rows(org)["eng"][1:] == (3, 2, 0, 0, [], 0)
+    assert rows(org)["eng"][1:7] == (3, 2, 0, 0, [], 0)
 
 
 def test_a_replaced_key_counts_as_a_former_member(org):

@@ -1,0 +1,71 @@
+"""Appointing and removing admins, and replacing the authority. Each starts a charter."""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+from ..errors import AccessDenied, IntegrityError
+from ..identity.keys import fingerprint, halves
+from ..identity.names import normal_name
+from ..keys.draft import Draft
+from ..keys.manifest import Manifest
+from ..vault.open import Vault
+from .publish import Report, log_beforehand, publish
+
+
+def remove_admin(draft: Draft, manifest: Manifest, person: str, also: Collection[str]) -> None:
+    """One who has gone already is no error, so that an interrupted removal can be run again."""
+    if (name := normal_name(person, "person")) in draft.admins or not was_removed(
+        manifest, "remove admin", name
+    ):
+        draft.remove_admin(name)
+    remove_everywhere(draft, manifest, also)
+
+
+def was_removed(manifest: Manifest, action: str, person: str, detail: str | None = None) -> bool:
+    return any(
+        event[:2] == (action, person) and detail in (None, event.detail)
+        for entry in manifest.history()
+        for event in entry.events
+    )
+
+
+def remove_everywhere(draft: Draft, manifest: Manifest, people: Collection[str]) -> None:
+    """Take each out of the vault, as a member and as an admin."""
+    for name in (normal_name(person, "person") for person in people):
+        if name in draft.admins:
+            draft.remove_admin(name)
+            if name in draft.people:
+                draft.remove_member(name)
+        elif name in draft.people or not any(
+            was_removed(manifest, action, name) for action in ("remove person", "remove admin")
+        ):
+            draft.remove_member(name)
+
+
+def claim(
+    vault: Vault,
+    remove: Collection[str] = (),
+    *,
+    dry_run: bool = False,
+    announce: Callable[[Report], None] = log_beforehand,
+) -> Report:
+    """Make an admin the authority. The former one's key leaves the roster too."""
+    own = vault.identity
+    with suppress(IntegrityError):  # an interrupted claim may have got as far as the store
+        claimed = vault.load_unpinned(fingerprint(own.verifying_key))
+        if not dry_run:
+            vault.accept_claim(claimed)
+
+    def edit(draft: Draft, manifest: Manifest) -> None:
+        if own.verifying_key == manifest.authority_key:
+            return
+        name = next((name for name, key in draft.admins.items() if key == own.public_key), None)
+        if name is None:
+            raise AccessDenied("only an admin can claim the vault; see `hackey admin list`")
+        del draft.admins[name]
+        draft.is_claim = True
+        former = halves(manifest.charter.authority)[0]
+        twins = [person for person, key in draft.people.items() if halves(key)[0] == former]
+        remove_everywhere(draft, manifest, [*twins, *remove])
+
+    return publish(vault, edit, dry_run=dry_run, announce=announce)

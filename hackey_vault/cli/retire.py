@@ -1,0 +1,145 @@
+"""retire and adopt."""
+
+import sys
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from typing import Annotated
+
+import typer
+
+from ..admin.publish import Report, require_admin
+from ..admin.retire import forgeable_by, remove_to_retire
+from ..admin.retire import retire as retire_classes
+from ..errors import UsageError
+from ..folders.folder import NOW
+from ..folders.listing import Role
+from ..keys.history import some
+from ..upkeep.adopt import adopt as adopt_file
+from ..upkeep.adopt import refused_at
+from ..upkeep.sweep import chosen_classes
+from ..vault import paths
+from ..vault.open import Vault, shared_vault
+from ..vault.settings import Settings
+from .changes import beforehand, show_report
+from .options import DryRun, Json, Yes, with_settings
+from .output import Failures, ask, count, note, say, say_json
+from .progress import Bar
+from .upkeep import Class, Lend, Scheduler, executor_at, show_reencryption
+
+
+def run_retire(
+    vault: Vault,
+    classes: Sequence[str],
+    announce: Callable[[Report], None],
+    as_json: bool,
+    executor: Executor | None = None,
+) -> tuple[dict[str, object], Failures]:
+    """Return what --json prints of it, and the failures that were reported."""
+    with Bar("retire") as bar:
+        result = retire_classes(vault, classes, executor, bar, announce)
+    fields, failures = show_reencryption(result, as_json)
+    if not as_json:
+        say(*(f"{name} refuses files from before epoch {n}" for name, n in result.floors.items()))
+    if result.unfinished:
+        note(f"Not retired: {some(result.unfinished)}. Mend or remove those files, and run again.")
+    own = {"floors": result.floors, "unfinished": result.unfinished, "manifest": result.manifest}
+    return {**fields, **own}, failures
+
+
+def remove_and_retire(
+    vault: Vault, person: str, class_name: str | None, yes: bool, dry_run: bool, as_json: bool
+) -> None:
+    report = remove_to_retire(vault, person, class_name, dry_run=dry_run, announce=beforehand(yes))
+    classes = forgeable_by(vault.manifest(), person, report)
+    if not as_json:
+        show_report(report, dry_run, as_json, advise=False)
+    done: dict[str, object] = {}
+    failures = Failures()
+    if not dry_run:
+        done, failures = run_retire(vault, classes, lambda _: None, as_json)
+    elif not as_json:
+        note(f"It would then retire {some(classes) or 'nothing'}.")
+    if as_json:
+        show_report(report, dry_run, as_json, retire={"classes": classes, **done})
+    failures.exit_if_any()
+
+
+@with_settings
+def retire(
+    settings: Settings,
+    class_name: Class = None,
+    scheduler: Scheduler = None,
+    lend: Lend = False,
+    yes: Yes = False,
+    as_json: Json = False,
+) -> None:
+    """Re-encrypt older files, then refuse any that is made with old keys.
+
+    After it, a former member can neither read nor forge a file. It is safe to interrupt and run
+    again.
+
+    Example: hackey retire eng
+    """
+    vault = shared_vault(settings)
+    require_admin(vault, vault.manifest(NOW))
+    with executor_at(scheduler, vault, class_name, lend) as executor:
+        fields, failures = run_retire(
+            vault, chosen_classes(vault, class_name), beforehand(yes), as_json, executor
+        )
+    if as_json:
+        say_json(fields)
+    failures.exit_if_any()
+
+
+@with_settings
+def adopt(
+    settings: Settings,
+    path: Annotated[str, typer.Argument(metavar="CLASS/PATH", help="A file, folder or class.")],
+    show: Annotated[
+        bool, typer.Option("--show", help="Only write the file to stdout, to look at it first.")
+    ] = False,
+    yes: Yes = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """As an admin, vouch for files that `check` lists as retired or unsigned.
+
+    Such a file may be a slow writer's, or come from a backup. It may also be a forgery.
+
+    \b
+    Examples:
+      hackey adopt eng/plan.txt --show | less
+      hackey adopt eng/plan.txt
+    """
+    vault = Vault(settings)
+    require_admin(vault, vault.manifest(NOW))
+    place = paths.for_writing(vault, path)
+    refused, adopted, failures = list(refused_at(vault, place)), [], Failures()
+    is_one_file = [(r.place.path, r.node.role) for r in refused] == [(place.path, Role.FILE)]
+    if show:
+        own = [r for r in refused if r.place.path == place.path]
+        if not own:
+            raise UsageError(f"{place} is not a refused file; `hackey check` lists those")
+        with min(own, key=lambda each: each.node.is_unplaced).open() as file:
+            sys.stdout.buffer.writelines(file.blocks())
+        return
+    if refused and not (is_one_file or dry_run):
+        note(*map(str, refused))
+        ask(f"Vouch for {count(len(refused), 'file')}? Any may be a forgery.", yes)
+    for each in refused:
+        try:
+            adopted.append(str(each.place) if dry_run else adopt_file(vault, each))
+        except OSError as error:
+            failures(error)
+    if as_json:
+        say_json({"adopted": adopted})
+    else:
+        say(*(f"{'would adopt' if dry_run else 'adopted'} {name}" for name in adopted))
+    if not refused:
+        note(f"Nothing at {place} is refused, so there is nothing to adopt.")
+    failures.exit_if_any()
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(retire)
+    app.command()(adopt)
