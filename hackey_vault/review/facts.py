@@ -13,6 +13,7 @@ from ..identity.keys import halves
 from ..keys.departures import departures
 from ..keys.history import Entry, in_present_names
 from ..keys.manifest import Manifest
+from ..keys.signers import attributed
 from ..upkeep.status import UNKNOWN, ClassStatus, status
 from ..upkeep.sweep import outside_any_class
 from ..vault.open import Vault
@@ -35,9 +36,11 @@ class Departure(NamedTuple):
     last: Entry
     classes: list[str]
     exposed: dict[str, int]
-    """By class, at most how many files their keys still open."""
+    """By class, the files that their keys still open."""
     unsure: list[str]
     """The classes that were not counted, or not in full."""
+    forgeable: list[str]
+    """The classes that still accept a file made with their keys."""
 
 
 def gather(vault: Vault, count_files: bool, callback: Callback) -> "Facts":
@@ -67,50 +70,60 @@ class Facts:
         self.location, self.manifest, self.count = location, manifest, count
         self.made = int(time.time())
         self.hierarchy = manifest.hierarchy
-        self.history = manifest.history()
+        self.signed_history = list(attributed(manifest))
+        self.history = [entry for entry, _ in self.signed_history]
+        self.admins = manifest.charter.keys
         self.classes = sorted(self.hierarchy.under)
-        self.people = sorted(self.hierarchy.people)
+        self.people = sorted({*self.hierarchy.people, *self.admins})
         self.uncounted = [name for name in self.classes if name not in count.classes]
         self.exposed = {name: each.exposed for name, each in count.classes.items() if each.exposed}
+        self.retired = sum(each.retired for each in count.classes.values())
         self.unaccounted = count.outside + sum(each.unverified for each in count.classes.values())
 
     @cached_property
-    def readers(self) -> Counter[str]:
+    def openers(self) -> Counter[str]:
         """How many people open each class."""
-        readers: Counter[str] = Counter()
-        for held, people in Counter(map(self.hierarchy.held_by, self.people)).items():
-            readers.update(dict.fromkeys(self.hierarchy.at_or_below(*held), people))
-        return readers
+        openers = Counter(dict.fromkeys(self.classes, len(self.overseers)))
+        members = (person for person in self.people if person not in self.overseers)
+        for held, people in Counter(map(self.hierarchy.held_by, members)).items():
+            openers.update(dict.fromkeys(self.hierarchy.at_or_below(*held), people))
+        return openers
 
     @cached_property
     def joined(self) -> dict[tuple[str, str], int]:
-        """When each person was last added to each class."""
+        """When each person was last added to each class, or with "" for that, made an admin."""
         return {
-            (person, name): entry.time
+            (person, name if action == "add member" else ""): entry.time
             for entry in in_present_names(self.history)
             for action, person, name in entry.events
-            if action == "add member"
+            if action in ("add member", "add admin")
         }
 
     @cached_property
     def keyless(self) -> set[str]:
         """Those who keep their classes while they wait for a new key."""
         classes_of, held_by = self.hierarchy.classes_of, self.hierarchy.held_by
-        return {person for person in self.people if classes_of[person] and not held_by(person)}
+        return {person for person in classes_of if classes_of[person] and not held_by(person)}
 
     @cached_property
     def twins(self) -> list[list[str]]:
         """People whose keys share the half that decrypts, so each opens what the others do."""
         holders = defaultdict(list)
-        for person in self.people:
-            holders[halves(self.hierarchy.people[person])[0]].append(person)
+        for person, key in sorted(self.hierarchy.people.items()):
+            holders[halves(key)[0]].append(person)
         return [people for people in holders.values() if len(people) > 1]
 
     @cached_property
     def overseers(self) -> dict[str, str]:
         """The listed people whose key opens every class, with their title."""
-        key, people = self.manifest.authority_key, self.hierarchy.people
-        return {person: "authority" for person in self.people if halves(people[person])[1] == key}
+        admin_halves = {halves(key)[0] for key in self.admins.values()}
+        titles = dict.fromkeys(self.admins, "admin")
+        for person, key in self.hierarchy.people.items():
+            if halves(key)[1] == self.manifest.authority_key:
+                titles[person] = "authority"
+            elif halves(key)[0] in admin_halves:
+                titles[person] = "admin"
+        return titles
 
     @cached_property
     def departed(self) -> list[Departure]:
@@ -123,17 +136,20 @@ class Facts:
         if gap:
             lost[UNKNOWN] = dict.fromkeys(self.classes, gap)
         entries, counted = {entry.number: entry for entry in self.history}, self.count.classes
+        records = {name: self.manifest.record(name) for name in self.classes}
+        accepted_since = {name: each.began(each.floor or 1) for name, each in records.items()}
         found = [
             Departure(
                 person,
                 entries[max(classes.values())],
                 list(classes),
                 {
-                    name: counted[name].exposed
+                    name: counted[name].exposed_to[person]
                     for name in classes
-                    if name in counted and person in counted[name].former_members
+                    if name in counted and person in counted[name].exposed_to
                 },
                 [name for name in classes if name not in counted or counted[name].unverified],
+                [name for name, number in classes.items() if number > accepted_since[name]],
             )
             for person, classes in sorted(lost.items())
         ]

@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Mapping
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -14,7 +15,7 @@ from ..vault.open import Vault
 from ..vault.settings import Settings
 from ..words import count
 from .facts import Facts, gather
-from .markup import Content, Markup, markup, tag
+from .markup import Content, Markup, tag
 from .picture import picture
 from .tables import Tables, moment
 
@@ -72,7 +73,7 @@ def _short_name(facts: Facts) -> str:
 def _body(facts: Facts, days: int) -> Content:
     tables = Tables(facts)
     recent = sum(entry.time >= facts.made - days * 86400 for entry in facts.history)
-    entries = facts.history[-min(max(recent, _FEWEST_CHANGES), _MOST_CHANGES) :]
+    entries = facts.signed_history[-min(max(recent, _FEWEST_CHANGES), _MOST_CHANGES) :]
     if len(entries) == len(facts.history):
         span = "The whole signed history"
     elif len(entries) == recent:
@@ -92,7 +93,8 @@ def _body(facts: Facts, days: int) -> Content:
             "classes",
             "Classes",
             "A class is opened by its members, by the members of each class above it, and by "
-            "the vault's authority. Each new key of a class starts an epoch. A file is exposed "
+            "the admins and the authority. Each new key of a class starts an epoch, and files of "
+            "a retired epoch are refused. A file is exposed "
             "while a former member's keys open it.",
             tables.classes(),
         ),
@@ -101,8 +103,8 @@ def _body(facts: Facts, days: int) -> Content:
             "former",
             "Former members",
             "Keys that someone saved go on opening the files of their time until those are "
-            "re-encrypted. That takes access to the storage, with which they can also read file "
-            "names and plant files. Backups, and copies that they made, are not counted.",
+            "re-encrypted, and can forge files until their epochs are retired. Both take access to "
+            "the store, which also shows them file names. Backups and copies are not counted.",
             tables.former(),
         ),
         (
@@ -190,49 +192,38 @@ def _concerns(facts: Facts, tables: Tables) -> Markup:
     """What a reviewer should look at first, the gravest on top."""
     found: list[Markup] = []
 
-    def add(kind: str, headline: str, *details: Content) -> None:
-        found.append(tag(f"li.{kind}", tag("b", headline), " ", *details))
+    def add(kind: str, headline: str, *details: Content, run: str = "") -> None:
+        advice = (" Run ", tag("code", f"hackey {run}"), ".") if run else None
+        found.append(tag(f"li.{kind}", tag("b", headline), " ", *details, ".", advice))
 
-    def run(command: str) -> Markup:
-        return markup("Run ", tag("code", f"hackey {command}"))
-
+    classes, people = partial(tables.class_links, most=8), partial(tables.person_links, most=8)
     if exposed := sum(facts.exposed.values()):
-        where = tables.class_links(facts.exposed, 8)
         headline = f"Former members' keys still open {count(exposed, 'file')}"
-        add("bad", headline, "in ", where, ". ", run("reencrypt"), ".")
-    if facts.unaccounted:
-        things = count(facts.unaccounted, "file or folder", "files or folders")
-        add(
-            "bad",
-            f"{things} could not be accounted for,",
-            "and may be exposed. ",
-            run("check"),
-            ".",
-        )
-    for people in facts.twins:
-        add(
-            "bad",
-            "One key is shared",
-            "by ",
-            tables.person_links(people),
-            ". Each opens what the others do.",
-        )
+        add("bad", headline, "in ", classes(facts.exposed), run="retire")
+    if facts.retired:
+        headline = f"{count(facts.retired, 'file')} of a retired epoch"
+        add("bad", headline, "may be forged, and old keys may open them", run="check")
+    if unknown := facts.unaccounted - facts.retired:
+        things = count(unknown, "file or folder", "files or folders")
+        add("bad", f"{things} could not be accounted for,", "and may be exposed", run="check")
+    for twins in facts.twins:
+        add("bad", "One key is shared", "by ", people(twins), ". Each opens what the others do")
+    forgeable = {name for each in facts.departed for name in each.forgeable}
+    if rest := forgeable - facts.exposed.keys():
+        add("note", "Former members could forge files", "in ", classes(rest), run="retire")
     if facts.uncounted:
-        where = tables.class_links(facts.uncounted, 8)
-        add("note", "Files were not counted", "in ", where, f": {facts.count.why_not}.")
-    hierarchy, listed = facts.hierarchy, facts.people
-    for headline, people in (
-        ("Open every class, whatever they are members of:", list(facts.overseers)),
-        ("Waiting for a new key:", sorted(facts.keyless)),
-        (
-            "In no class:",
-            [p for p in listed if not hierarchy.classes_of[p] and p not in facts.overseers],
-        ),
-    ):
-        if people:
-            add("note", headline, tables.person_links(people, 8), ".")
-    if closed := [name for name in facts.classes if not facts.readers[name]]:
-        add("note", "No member opens", tables.class_links(closed, 8), ".")
+        why_not = f": {facts.count.why_not}"
+        add("note", "Files were not counted", "in ", classes(facts.uncounted), why_not)
+    if facts.keyless:
+        add("note", "Waiting for a new key:", people(facts.keyless))
+    hierarchy = facts.hierarchy
+    if idle := {p for p, own in hierarchy.classes_of.items() if not own} - facts.overseers.keys():
+        add("note", "In no class:", people(idle))
+    held = {name for person in hierarchy.people for name in hierarchy.held_by(person)}
+    if closed := hierarchy.under.keys() - hierarchy.at_or_below(*held):
+        add("note", "No member opens", classes(closed))
     if not (exposed or facts.unaccounted or facts.uncounted):
-        add("good", "No file in the store is open to a former member's keys.")
+        add("good", "No file in the store is open", "to a former member's keys")
+    overseers = (" and ", tables.person_links(facts.overseers)) if facts.overseers else None
+    add("role", "Every class is open to", "the authority", overseers)
     return tag("ul.concerns", found)

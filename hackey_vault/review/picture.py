@@ -56,7 +56,7 @@ def picture(facts: Facts, ids: Mapping[str, str]) -> Markup:
 
 
 def _class(facts: Facts, name: str, anchor: str, box: Box) -> Markup:
-    members, readers = len(facts.hierarchy.members[name]), facts.readers[name]
+    members, readers = len(facts.hierarchy.members[name]), facts.openers[name]
     title = f"{name}: {count(members, 'member')}, opened by {count(readers, 'person', 'people')}"
     if box.height == _ONE_LINE:
         room, baseline = box.width - 2 * _PADDING - _NUMBER, 17

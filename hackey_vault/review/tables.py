@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from functools import cache
+from itertools import starmap
 
 from ..keys.history import Entry
 from ..words import count
@@ -49,12 +50,14 @@ class Tables:
         return " ".join(self.class_ids[name] for name in sorted(classes))
 
     def classes(self) -> Markup:
-        heads = "Class", "Members", "Also opened through", "#People", "#Epoch", "#Files", "#Exposed"
+        heads: tuple[str, ...] = "Class", "Members", "Also opened through", "#People"
+        heads += "#Epochs", "#Retired", "#Files", "#Exposed"
         return _table(heads, map(self._class, self._facts.classes), "No classes yet.")
 
     def _class(self, name: str) -> Markup:
         facts, hierarchy = self._facts, self._hierarchy
         counted, unknown = facts.count.classes.get(name), tag("span.none", "?", title="not counted")
+        record = facts.manifest.record(name)
         exposed: Content = unknown
         if counted:
             exposed = counted.exposed, "+" * bool(counted.unverified)
@@ -65,8 +68,9 @@ class Tables:
             tag("th", self.class_links([name]), scope="row"),
             tag("td", self.person_links(hierarchy.members[name])),
             tag("td", self.class_links(hierarchy.at_or_above(name) - {name}, _MOST_DERIVED)),
-            tag("td.number", facts.readers[name]),
-            tag("td.number", facts.manifest.record(name).epoch),
+            tag("td.number", facts.openers[name]),
+            tag("td.number", record.epoch),
+            tag("td.number", max(record.floor - 1, 0)),
             tag("td.number", counted.files if counted else unknown),
             tag("td.number", exposed),
             id=self.class_ids[name],
@@ -82,15 +86,14 @@ class Tables:
         title, is_keyless = facts.overseers.get(person), person in facts.keyless
         lines: list[tuple[Content, Content, Content]] = []
         if title:
-            lines.append((f"as {title}", "every class", None))
-        for name in sorted(self._hierarchy.classes_of[person]):
-            since = facts.joined.get((person, name))
+            lines.append((f"as {title}", "every class", self._since(person, "")))
+        for name in sorted(self._hierarchy.classes_of.get(person, ())):
             below = (
                 tag("span.none", "nothing, until they have a key")
                 if is_keyless
                 else self._below(name)
             )
-            lines.append((self.class_links([name]), below, None if since is None else _day(since)))
+            lines.append((self.class_links([name]), below, self._since(person, name)))
         rows = [[tag("td", cell) for cell in line] for line in lines or [(_NOTHING, None, None)]]
         badges = title and _badge("role", title), _badge("note", "no key") if is_keyless else None
         rows[0].insert(
@@ -104,11 +107,15 @@ class Tables:
             data_title=title,
         )
 
+    def _since(self, person: str, name: str) -> Markup | None:
+        since = self._facts.joined.get((person, name))
+        return None if since is None else _day(since)
+
     def _list_below(self, name: str) -> Markup:
         return self.class_links(self._hierarchy.at_or_below(name) - {name}, 2 * _SHOWN)
 
     def former(self) -> Markup:
-        heads = "Who", "Since", "Lost", "Could still open, at most"
+        heads = "Who", "Since", "Lost", "Could still open", "Could forge files in"
         return _table(heads, map(self._departure, self._facts.departed), "Nobody has lost access.")
 
     def _departure(self, departure: Departure) -> Markup:
@@ -134,13 +141,16 @@ class Tables:
             tag("td", _day(departure.last.time)),
             tag("td", self.class_links(departure.classes)),
             tag("td", verdict or _badge("good", "no file")),
+            tag("td", self.class_links(departure.forgeable)),
             data_exposed=self._anchors(exposed),
         )
 
-    def changes(self, entries: Sequence[Entry]) -> Markup:
-        return _table(("#Manifest", "When", "By", "What"), map(self._change, entries), "")
+    def changes(self, entries: Sequence[tuple[Entry, str | None]]) -> Markup:
+        return _table(
+            ("#Manifest", "When", "Signed by", "What"), starmap(self._change, entries), ""
+        )
 
-    def _change(self, entry: Entry) -> Markup:
+    def _change(self, entry: Entry, signer: str | None) -> Markup:
         lines = [
             tag("li.loss", self.person_links(people), " lost ", _listed(classes, {}, _MOST_DERIVED))
             for people, classes in entry.lost[:_MOST_EVENTS]
@@ -151,12 +161,13 @@ class Tables:
                 tag("li", f"and {left_out:,} more, which ", tag("code", "hackey log"), " shows")
             )
         lines = events + lines
+        by = signer.strip("()") if signer else "no signature of its own"
         rest = lines[5:] if len(lines) > 6 else []
         return tag(
             "tr",
             tag("td.number", entry.number),
             tag("td", tag("time", moment(entry.time))),
-            tag("td", entry.by, tag("div.none", f"by {entry.via}")),
+            tag("td", by, " ", tag("div.none", f"{entry.by}, by {entry.via}")),
             tag(
                 "td",
                 tag("ul", lines[:5] if rest else lines),

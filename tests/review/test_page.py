@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from hackey_vault import AccessDenied, UsageError, access_report
+from hackey_vault import AccessDenied, Authority, UsageError, access_report
 from hackey_vault.identity.keys import Identity
 from hackey_vault.keys.history import Event
 from hackey_vault.review.facts import Count, Facts
@@ -102,9 +102,9 @@ def test_what_former_members_could_still_open(org, show):
     tab = show(html)
     assert "walrus" not in html
     assert {name: row[1:] for name, row in rows(tab, "former").items()} == {
-        "bob": ["audit, dev", "4 files in audit (2), dev (2)"],
-        "carol (old key)": ["audit, finance", "2 files in audit (2)"],
-        "dave": ["audit", "2 files in audit (2)"],
+        "bob": ["audit, dev", "4 files in audit (2), dev (2)", "audit, dev"],
+        "carol (old key)": ["audit, finance", "2 files in audit (2)", "audit, finance"],
+        "dave": ["audit", "1 file in audit (1)", "audit"],
     }
     assert rows(tab, "classes")["audit"][-2:] == ["3", "2"]
     assert "nothing" in rows(tab, "people")["carol no key"][1]
@@ -115,8 +115,37 @@ def test_what_former_members_could_still_open(org, show):
 
     fs.reencrypt()
     tab = show(report(org))
-    assert {row[-1] for row in rows(tab, "former").values()} == {"no file"}
+    assert {row[-2] for row in rows(tab, "former").values()} == {"no file"}
     assert "No file in the store is open" in tab.inner_text(".concerns")
+    assert "could forge files in audit, dev, finance" in tab.inner_text(".concerns")
+
+
+def test_admins_and_retired_epochs(org, show):
+    org.fs().pipe_file("eng/a", b"a")
+    old = org.stored("eng/a").read_bytes()
+    org.change().add_admin("ada", key=org.key("ada")).add_admin("dave").commit()
+    org.change().add_admin("eve", key=org.key("eve")).commit()
+    org.change().remove_admin("eve").commit()
+    ada = Authority(org.vault, **org.options("ada"))
+    ada.change().remove_member("bob").commit()
+    ada.retire("eng")
+    org.stored("eng/a").write_bytes(old)
+    tab = show(report(org, "ada"))
+    assert rows(tab, "people")["ada admin"][:2] == ["as admin", "every class"]
+    assert rows(tab, "classes")["board"][2] == "3"
+    assert rows(tab, "classes")["eng"][3:] == ["5", "4", "0", "0+"]
+    assert {name: row[-1] for name, row in rows(tab, "former").items()} == {
+        "bob": "audit",
+        "eve": "audit, board, finance",
+    }
+    changes = rows(tab, "changes")
+    assert changes["5"][1].startswith("the authority ") and changes["6"][1].startswith("ada ")
+    concerns = tab.inner_text(".concerns")
+    assert "1 file of a retired epoch" in concerns and "the authority and ada, dave" in concerns
+    tab.locator("svg a", has_text="board").click()
+    assert focus(tab) == {"as members": ["alice"], "with a key to every class": ["ada", "dave"]}
+    tab.fill("#search", "dave")
+    assert lit(tab) == [name for name in CLASSES if really_opens(org, "dave", name)] == CLASSES
 
 
 def test_what_was_not_counted_is_never_called_safe(org, show):
@@ -130,7 +159,7 @@ def test_what_was_not_counted_is_never_called_safe(org, show):
         (lambda: damaged.write_bytes(b"junk") and report(org), "eng", "hackey check"),
     ):
         tab = show(make())
-        assert rows(tab, "former")["bob"][-1] == f"not known for {unknown}"
+        assert rows(tab, "former")["bob"][-2] == f"not known for {unknown}"
         assert reason in tab.inner_text(".concerns") and not tab.locator(".good").count()
 
 
@@ -155,7 +184,7 @@ def test_names_stay_text(org, show):
     manifest.history = lambda: [last]
     tab = show(render(Facts(f"/{names[0]}", manifest, Count({})), 90))
     assert list(rows(tab, "classes")) == list(rows(tab, "people")) == sorted(names)
-    assert rows(tab, "changes")["2"][:2] == ["?", "</script>\\u202e\\xffby command"]
+    assert rows(tab, "changes")["2"][:2] == ["?", "the authority </script>\\u202e\\xff, by command"]
     for name in names:
         tab.fill("#search", name)
         tab.locator("#people th:visible a").first.click()
