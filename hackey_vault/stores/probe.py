@@ -35,6 +35,9 @@ class _Probe:
     def _remove(self, key: str) -> None:
         with suppress(OSError):  # `hackey check --repair` clears what is left
             self._store.delete(key)
+        with suppress(OSError):
+            if self._store.find(key):  # a directory was made in its place
+                self._store.remove_dir(key)
 
     @contextmanager
     def _staged(self, key: str, in_parts: bool = False) -> Iterator[Sink]:
