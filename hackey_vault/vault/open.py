@@ -77,7 +77,8 @@ class Vault:
         with self._lock:
             if self._pid != pid:
                 self._backend = connect(self.settings.vault, self.settings.target_options)
-                self._pins = Pins(self._state_dir, self._backend.location)
+                locations = self._backend.location, self._backend.former_location
+                self._pins = Pins(self._state_dir, *locations)
                 self._view = self._view and _View(self._view.manifest, self._backend)
                 self._checked_at = 0.0
                 self._pid = pid

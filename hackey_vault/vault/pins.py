@@ -11,6 +11,7 @@ from ..keys.history import Entry
 from ..keys.manifest import Manifest
 from . import state
 
+_PASSED_ON = ".passed-on"
 _RESET = "If that is expected, run `hackey trust --reset`"
 _GO_ON = (
     "After a restore from backup, an admin must run `hackey recover`. "
@@ -164,18 +165,29 @@ class PinFile:
         _unsaved.pop(self.path, None)
 
 
+def _tag(location: str) -> str:
+    return sha256(os.fsencode(location))[:16].hex()
+
+
 class Pins:
     """A vault is known by its id too, since a path or a symlink is no part of it."""
 
-    def __init__(self, directory: str, location: str) -> None:
+    def __init__(self, directory: str, location: str, former: str | None = None) -> None:
         self._directory = directory
         self._location = location
-        self._tag = sha256(os.fsencode(location))[:16].hex()
+        self._tag = _tag(location)
         self._here = PinFile(os.path.join(directory, "pins", self._tag), location)
+        self._former = former and PinFile(os.path.join(directory, "pins", _tag(former)), former)
         self._removals: dict[bytes, PinFile] = {}
 
     def read(self) -> Pin | None:
-        return self._here.read()
+        return self._here.read() or self._inherited()
+
+    def _inherited(self) -> Pin | None:
+        """Version 1.0 kept one pin for all servers with a path. It binds each until one fits it."""
+        if self._former and not os.path.exists(self._former.path + _PASSED_ON):
+            return self._former.read()
+        return None
 
     def directory_of(self, vault_id: bytes, *, own: bool = False) -> str:
         """Where all else about a vault is kept, or about this copy of it if that is its `own`."""
@@ -209,8 +221,12 @@ class Pins:
                 entry.number,
             ):
                 file.advance(Pin.of_removal(manifest, entry), must=must)
-        if old is None or old.digest != pin.digest or (must and self._here.path in _unsaved):
+        heir_of = self._former if old and self._former and not self._here.read() else None
+        if heir_of or not old or old.digest != pin.digest or (must and self._here.path in _unsaved):
             self._here.advance(pin, must=must)
+        if heir_of and self._here.path not in _unsaved:
+            with suppress(OSError):  # the pin itself stays, for version 1.0
+                state.save(heir_of.path + _PASSED_ON, b"")
         return is_news
 
     def accept_claim(self, manifest: Manifest) -> bool:
@@ -219,7 +235,7 @@ class Pins:
         for file in (self.removal(manifest.vault_id), self._here):
             pin = None
             with suppress(VaultError):  # opening the vault will say that it is damaged
-                pin = file.read()
+                pin = self.read() if file is self._here else file.read()
             if pin and pin.is_claimed_by(manifest):
                 entry = None if file is self._here else manifest.last_removal()
                 file.reset(Pin.of_removal(manifest, entry) if entry else Pin.of(manifest))
