@@ -38,6 +38,7 @@ _COMMANDS = {
     "policy": ("apply", "export", "watch"),
     "upkeep": ("status", "reencrypt"),
     "repair": ("check", "salvage", "recover"),
+    "doctor": ("doctor",),
     "paper": ("paper",),
 }
 

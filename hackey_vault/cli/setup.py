@@ -6,7 +6,10 @@ from typing import Annotated
 import typer
 
 from ..admin.publish import initialise
+from ..errors import explain
 from ..identity.trust import normal_trust
+from ..stores.connect import connect
+from ..stores.probe import probe
 from ..vault import named
 from ..vault.open import Vault
 from ..vault.settings import Settings
@@ -28,6 +31,17 @@ def init(settings: Settings) -> None:
         "Back up your identity now: without it, nobody can ever administer this vault again.",
         "  hackey key export FILE --passphrase",
     )
+    _warn_of_weak_store(settings)
+
+
+def _warn_of_weak_store(settings: Settings) -> None:
+    try:
+        (found,) = probe(connect(settings.vault, settings.target_options), ["atomic create"])
+    except OSError as error:
+        note(f"Warning: could not tell whether this store has an atomic create: {explain(error)}")
+        return
+    if not found.holds:
+        note("Warning: this store lacks an atomic create; `hackey doctor` shows more.", found.cost)
 
 
 @with_settings

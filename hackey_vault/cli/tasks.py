@@ -11,7 +11,7 @@ _TASKS = {
     "Change who has access": "member class admin authority export apply watch",
     "See who has access": "tree who log report",
     "Shut former members out": "status reencrypt retire adopt rotate",
-    "Check and restore": "check stat locate salvage recover",
+    "Check and restore": "check stat locate salvage recover doctor",
 }
 _OTHERS = "Other commands"
 

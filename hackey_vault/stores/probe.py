@@ -127,7 +127,9 @@ class _Probe:
             raise
         except OSError:
             return self._content(key) is not None
-        found = {item.name for item in self._store.walk(TEMPORARY_DIR) if not item.is_dir}
+        found = set()
+        with suppress(FileNotFoundError):
+            found = {item.name for item in self._store.walk(TEMPORARY_DIR) if not item.is_dir}
         name = key.rpartition("/")[2]
         return {name, f"{name}/below"} <= found
 
