@@ -134,6 +134,7 @@ def serve(
         os.environ["TMPDIR"] = os.path.abspath(spools)
     os.chdir("/")
     gc.freeze()
+    gc.set_threshold(20_000)  # nodes are many and long-lived, and little else makes cycles
     session = Session(is_local=disk is not None)
     requests = Requests(fs, disk, session, path)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
