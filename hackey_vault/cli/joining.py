@@ -51,7 +51,7 @@ def whoami(
     Example: hackey whoami
     """
     facts: dict[str, object] = dict.fromkeys(("vault", "name", "fingerprint", "person"))
-    facts |= {"authority": False, "classes": [], "opens": []}
+    facts |= {"authority": False, "admin": False, "classes": [], "opens": []}
     if not (vault or os.environ.get("HACKEY_VAULT") or named.load().default):
         reference = own_identity(identity, key_file)
         _show_identity(reference, load_identity(*reference).public_key, facts, as_json)
@@ -64,14 +64,16 @@ def whoami(
     reference = settings.identity, settings.key_file
     _show_identity(reference, opened.identity.public_key, facts, as_json)
     keychain, store = opened.keychain(), named.shown(settings.vault)
-    person, fingerprint = keychain.person, opened.manifest().fingerprint
+    manifest, key = opened.manifest(), opened.identity.public_key
+    admin = next((name for name, own in manifest.charter.keys.items() if own == key), None)
+    person, fingerprint = keychain.person or admin, manifest.fingerprint
     classes, opens = sorted(keychain.own_classes), sorted(keychain.openable)
     if as_json:
         facts |= {"vault": store, "name": settings.name, "fingerprint": fingerprint}
-        facts |= {"person": person, "authority": keychain.is_authority}
+        facts |= {"person": person, "authority": keychain.is_authority, "admin": bool(admin)}
         say_json(facts | {"classes": classes, "opens": opens})
         return
-    roles = [person, "the authority" * keychain.is_authority]
+    roles = [person, "an admin" * bool(admin), "the authority" * keychain.is_authority]
     _show("vault", f"{settings.name}, at {store}" if settings.name else store)
     _show("fingerprint", fingerprint)
     _show("you are", ", ".join(filter(None, roles)) or "not listed")

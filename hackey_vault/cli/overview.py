@@ -15,6 +15,7 @@ from ..vault.open import Vault
 from ..vault.settings import Settings
 from .options import Json, with_settings
 from .output import local_time, note, say, say_json
+from .people import everyone, table
 
 
 @with_settings
@@ -24,7 +25,7 @@ def tree(settings: Settings, as_json: Json = False) -> None:
     Example: hackey tree --vault /srv/vault
     """
     vault = Vault(settings)
-    hierarchy = vault.manifest().hierarchy
+    hierarchy, admins = vault.manifest().hierarchy, sorted(vault.manifest().charter.admins)
     try:
         openable = set(vault.openable())
     except IdentityError as error:
@@ -40,12 +41,15 @@ def tree(settings: Settings, as_json: Json = False) -> None:
                     "under": sorted(parents),
                     "members": sorted(hierarchy.members[name]),
                     "can_open": name in openable,
+                    **({"admins": admins} if admins else {}),
                 }
                 for name, parents in sorted(hierarchy.under.items())
             ]
         )
     elif hierarchy.under:
         say(*_draw(hierarchy, openable), "", "* you can open")
+        if admins:
+            say(f"admins, who open every class: {some(admins)}")
     else:
         note("The vault has no classes yet; add one with `hackey class add NAME`.")
 
@@ -80,25 +84,27 @@ def who(
 ) -> None:
     """List who can open a class, and through which classes.
 
-    The authority, who can open every class, is not listed.
+    Admins open every class. So does the authority, who is not listed.
 
     Example: hackey who audit
     """
-    hierarchy = Vault(settings).manifest().hierarchy
-    through: dict[str, list[str]] = {}
-    for name in sorted(hierarchy.at_or_above(known_name(class_name, "class", hierarchy.under))):
-        for person in hierarchy.members[name]:
-            through.setdefault(person, []).append(name)
-    people = sorted(through)
-    keys = hierarchy.people
-    if waiting := [person for person in people if is_revoked(keys[person])]:
-        people = [person for person in people if not is_revoked(keys[person])]
+    manifest = Vault(settings).manifest()
+    hierarchy = manifest.hierarchy
+    above = hierarchy.at_or_above(known_name(class_name, "class", hierarchy.under))
+    found = [each.within(above) for each in everyone(manifest)]
+    if waiting := [each.person for each in found if each.classes and each.is_revoked]:
         note(f"Revoked, and so shut out until they have a new key: {some(waiting)}")
+    found = [each for each in found if each.is_admin or (each.classes and not each.is_revoked)]
     if as_json:
-        say_json([{"person": p, "through": through[p], "public_key": keys[p]} for p in people])
+        say_json(
+            [
+                {"person": each.person, "through": each.classes, "public_key": each.key}
+                | each.roles(manifest)
+                for each in found
+            ]
+        )
     else:
-        width = max(map(len, people), default=0)
-        say(*(f"{person:<{width}}  {', '.join(through[person])}" for person in people))
+        say(*table(found))
 
 
 @with_settings

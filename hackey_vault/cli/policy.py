@@ -98,7 +98,8 @@ def export(settings: Settings) -> None:
     from ..policy.export import export
 
     manifest = Vault(settings).manifest()
-    sys.stdout.buffer.write(export(manifest.hierarchy, manifest.vault_id).encode())
+    text = export(manifest.hierarchy, manifest.vault_id, manifest.charter.admins)
+    sys.stdout.buffer.write(text.encode())
 
 
 @with_settings
@@ -113,7 +114,8 @@ def watch(
 
     It also ends memberships and rotates keys on time. It never deletes files, and leaves it to
     `hackey apply` to remove most people or to give back what a command took away.
-    It refuses a policy that names another vault.
+    It refuses a policy that names another vault. Run it as an admin of its own, so that the
+    authority's identity can stay offline.
 
     Example: hackey watch /etc/hackey/policy.toml
     """

@@ -5,43 +5,41 @@ from typing import Annotated
 
 import typer
 
-from ..identity.revoked import is_revoked
 from ..vault.open import Vault
 from ..vault.settings import Settings
 from .changes import show_report
 from .joining import join_line
 from .options import DryRun, Json, Yes, with_settings
 from .output import ask, confirm, count, note, say, say_json
+from .people import everyone, table
 from .policy import Readmit, settle
 
 
 @with_settings
 def member_list(settings: Settings, as_json: Json = False) -> None:
-    """List everyone in the vault, with their classes.
+    """List everyone in the vault, admins too, with their classes.
 
     Example: hackey member list --json
     """
-    hierarchy = Vault(settings).manifest().hierarchy
-    people = sorted(hierarchy.people.items())
+    manifest = Vault(settings).manifest()
+    people = everyone(manifest)
     if as_json:
         say_json(
             [
                 {
-                    "person": person,
-                    "classes": sorted(hierarchy.classes_of[person]),
-                    "public_key": None if is_revoked(key) else key,
-                    "revoked": is_revoked(key),
+                    "person": each.person,
+                    "classes": each.classes,
+                    "public_key": None if each.is_revoked else each.key,
+                    "revoked": each.is_revoked,
+                    **each.roles(manifest),
                 }
-                for person, key in people
+                for each in people
             ]
         )
-        return
-    if not people:
+    elif people:
+        say(*table(people))
+    else:
         note("The vault has no members yet; add one with `hackey member add PERSON CLASS`.")
-    width = max(map(len, hierarchy.people), default=0)
-    for person, key in people:
-        classes = ", ".join(sorted(hierarchy.classes_of[person])) or "(no class)"
-        say(f"{person:<{width}}  {classes}" + "  (key revoked)" * is_revoked(key))
 
 
 @with_settings

@@ -10,9 +10,12 @@ from ..keys.hierarchy import Hierarchy
 _WIDTH = 100
 
 
-def export(hierarchy: Hierarchy, vault_id: bytes | None = None) -> str:
+def export(hierarchy: Hierarchy, vault_id: bytes | None = None, admins: Iterable[str] = ()) -> str:
     """People come last, members last of all, so that a copy cut short is not a valid policy."""
     lines = [f'vault = "{vault_id.hex()}"', ""] if vault_id else []
+    if named := sorted(admins):
+        lines += ["# Admins open every class. No policy appoints or removes one."]
+        lines += [*(f"#   {_key(name)}" for name in named), ""]
     lines += [] if hierarchy.under else ["[classes]", ""]
     for name, parents in hierarchy.under.items():
         lines.append(f"[classes.{_key(name)}]")

@@ -175,6 +175,10 @@ class _Parser:
 
     def _field(self, at: Keys, known: Collection[str], is_table: bool = False) -> str:
         field = at[-1].strip().lower()
+        if field in ("admin", "admins", "authority"):
+            raise self._error(
+                at, "a policy cannot appoint or remove an admin; the authority runs `hackey admin`"
+            )
         if field not in known:
             advice = f"the keys here are {', '.join(known)}"
             if is_table:

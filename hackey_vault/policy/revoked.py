@@ -92,12 +92,18 @@ class _Losses:
         """Take in an entry, and wind `keys` back to what they were before it."""
         by_command = entry.via == "command"
         added = {event.subject for event in entry.events if event.action == "add class"}
+        appointed = {event.subject for event in entry.events if event.action == "add admin"}
         above: dict[str, set[str]] = defaultdict(set)
         for action, subject, detail in entry.events:
             if action in ("remove person", "replace key"):
                 keys[subject] = detail
                 has_another = action == "replace key" or subject in self._added_later
                 if has_another and detail not in self.holders:
+                    self.replaced.add(detail)
+                self.holders.setdefault(detail, by_command)
+            elif action in ("remove admin", "claim"):
+                is_replaced = action == "claim" or subject in appointed
+                if is_replaced and detail not in self.holders:
                     self.replaced.add(detail)
                 self.holders.setdefault(detail, by_command)
             if action == "remove person":
@@ -130,6 +136,7 @@ class _Cut:
         self._present = present = manifest.hierarchy
         self._wanted = wanted
         self._lost = _Losses(manifest)
+        self._admins = set(manifest.charter.keys.values())
         self._owners = {key: person for person, key in present.people.items()}
         # People with the same past and the same classes share one walk of the order.
         self._still_lost = cache(self._find_still_lost)
@@ -148,7 +155,7 @@ class _Cut:
     def _people(self) -> dict[str, str]:
         found, lost = [], self._lost.holders
         for person, key in self._wanted.people.items():
-            is_revoked = key not in self._owners and lost.get(key)
+            is_revoked = key not in self._owners and key not in self._admins and lost.get(key)
             its_key = f"the key that the policy gives {person}"
             if is_revoked and key in self._lost.replaced:
                 found.append(Conflict(f"{its_key} was replaced", person, is_replaced_key=True))
@@ -162,6 +169,8 @@ class _Cut:
 
     def _barred(self, person: str, key: str) -> Classes:
         """Return the classes that someone must not come to open."""
+        if key in self._admins:  # who opens them all, whatever an earlier key of theirs lost
+            return frozenset()
         by_name, by_key = (
             self._still_lost(tuple(self._lost.access.get(holder, ())), self._held(holder))
             for holder in (person, key)

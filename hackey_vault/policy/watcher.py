@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import replace
 
-from ..admin.publish import ClassNotEmpty, Edit, publish, require_admin
+from ..admin.publish import ClassNotEmpty, Edit, Report, publish, require_admin, upgrade_warning
 from ..errors import AccessDenied, IdentityError, PolicyError, UsageError, explain
 from ..folders.folder import NOW
 from ..kdf import sha256
@@ -58,15 +58,19 @@ class Watcher:
         self._notes: list[str] = []
 
     def run(self) -> None:
-        """Return after `stop`. Whatever goes wrong meanwhile is logged."""
+        """Return after `stop`. All that goes wrong is logged, except ceasing to be an admin."""
         self._log(f"watching {self._path}")
-        with closing(self._follower):
-            while not self._stopping:
-                if version := self._follower.saved():
-                    self._take(version)
-                if time.monotonic() >= self._next_try:
-                    self._try()
-                self._follower.wait()
+        try:
+            with closing(self._follower):
+                while not self._stopping:
+                    if version := self._follower.saved():
+                        self._take(version)
+                    if time.monotonic() >= self._next_try:
+                        self._try()
+                    self._follower.wait()
+        except AccessDenied as error:
+            self._mark.close()
+            raise AccessDenied(f"this identity is not an admin any more: {error}") from None
         self._mark.close()  # not after an exception, which may be how a hung store was abandoned
 
     def stop(self) -> None:
@@ -129,6 +133,8 @@ class Watcher:
                 self._apply(self._pending)
                 self._pending, self._looked_at = None, b""
             self._keep_time()
+        except AccessDenied:
+            raise
         except Exception as error:  # each kind of store has failures of its own
             self._failed(error)
             return
@@ -189,6 +195,7 @@ class Watcher:
     def _keep_time(self) -> None:
         manifest = self._vault.manifest(NOW)
         if manifest.digest != self._looked_at:
+            require_admin(self._vault, manifest)
             if self._held and _matches(self._held, manifest):
                 self._log(f"the vault now matches {self._path}")
                 self._in_force, self._held = self._held, None
@@ -218,7 +225,7 @@ class Watcher:
         self._due = _for_keeping_time(policy, manifest).next_due(manifest, after=now)
 
     def _publish(self, edit: Edit) -> bool:
-        report = publish(self._vault, edit, via="watch")
+        report = publish(self._vault, edit, via="watch", announce=self._warn_of_upgrade)
         if report.manifest:
             next_step = [_AFTER_A_LOSS] if report.lost and report.rotated else []
             lines = _first(report.lines()) + next_step
@@ -226,6 +233,9 @@ class Watcher:
         for note in _first(self._notes):
             self._log(note)
         return bool(report.manifest or self._notes)
+
+    def _warn_of_upgrade(self, planned: Report) -> None:
+        self._log(upgrade_warning(planned.features))
 
     def _holds_files(self, name: str) -> bool:
         return self._vault.folder(name).holds_files()

@@ -104,7 +104,7 @@ def retrust(name: str, trust: str) -> None:
     with editing() as config:
         store = config.vaults[config.known(name)].store
         for other, named in config.vaults.items():
-            if named.store == store and named.trust and not named.trust.startswith(trust):
+            if named.store == store and named.trust:
                 config.vaults[other] = named._replace(trust=trust)
 
 

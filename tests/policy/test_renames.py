@@ -5,10 +5,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from hackey_vault import PolicyError, UsageError
-from hackey_vault.policy.parse import parse
-from hackey_vault.policy.watcher import Watcher
 
-from ..support.policies import PolicyFile, members, newest, vault_of
+from ..support.policies import PolicyFile, Watching, members, newest
 
 
 @pytest.fixture
@@ -22,17 +20,6 @@ def rename(policy, old, new, **fields):
     for each in policy.classes.values():
         each["under"] = [new if name == old else name for name in each["under"]]
     return policy
-
-
-class Watching:
-    def __init__(self, org):
-        self.lines = []
-        self.watcher = Watcher(vault_of(org), "policy.toml", True, self.lines.append)
-
-    def save(self, policy):
-        self.lines.clear()
-        self.watcher._apply(parse(policy.text().encode(), "policy.toml"))
-        return "\n".join(self.lines)
 
 
 def test_was_renames_once(org, policy):

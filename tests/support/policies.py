@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 
 from hackey_vault.folders.folder import NOW
+from hackey_vault.policy.parse import parse
+from hackey_vault.policy.watcher import Watcher
 from hackey_vault.vault.open import Vault
 from hackey_vault.vault.settings import Settings
 
@@ -42,6 +44,20 @@ class PolicyFile:
 
     def save(self, path=None):
         return write(path or self.path, self.text())
+
+
+class Watching:
+    """A watcher that is handed each save, with no waiting."""
+
+    def __init__(self, org, person="root"):
+        self.lines = []
+        self.watcher = Watcher(vault_of(org, person), "policy.toml", True, self.lines.append)
+
+    def save(self, policy):
+        self.lines.clear()
+        self.watcher._pending = parse(policy.text().encode(), "policy.toml")
+        self.watcher._try()
+        return "\n".join(self.lines)
 
 
 def _toml(value):
