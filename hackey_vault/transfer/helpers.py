@@ -62,7 +62,8 @@ def share(
         for helper in helpers:  # only now, as none may be forked from a process with threads
             helper.feed(batches, finished)
         while batch := _take(batches.popleft):
-            yield from ((item, None) for item in batch)
+            with vault.store.batch():
+                yield from ((item, None) for item in batch)
             while finished:
                 yield finished.popleft()
     finally:
@@ -184,7 +185,7 @@ class _Forked(_Helper):
                     requests[1].close()
                     answers[0].close()
                     _announce(answers[1])
-                    _serve(recipe(vault), requests[0], answers[1])
+                    _serve(vault, recipe, requests[0], answers[1])
                 finally:
                     os._exit(0)
         super().__init__(requests[1], answers[0])
@@ -236,7 +237,7 @@ def serve_as_program() -> NoReturn:
     _announce(answers)
     identity = Identity.from_secret_text(requests.readline().decode())
     settings, recipe = pickle.load(requests)
-    _serve(recipe(_HelpersVault(settings, identity)), requests, answers)
+    _serve(_HelpersVault(settings, identity), recipe, requests, answers)
 
 
 def _announce(answers: IO[bytes]) -> None:
@@ -244,8 +245,11 @@ def _announce(answers: IO[bytes]) -> None:
     answers.flush()
 
 
-def _serve(work: Callable[[Any], object], requests: IO[bytes], answers: IO[bytes]) -> NoReturn:
+def _serve(
+    vault: Vault, recipe: Recipe[Any, Any], requests: IO[bytes], answers: IO[bytes]
+) -> NoReturn:
     """Until it is killed, or the caller's pipe closes, which raises."""
+    work = recipe(vault)
 
     def attempt(item: object) -> object:
         try:
@@ -255,7 +259,10 @@ def _serve(work: Callable[[Any], object], requests: IO[bytes], answers: IO[bytes
 
     logging.disable()
     while True:
-        _send(answers, [attempt(item) for item in pickle.load(requests)])
+        batch = pickle.load(requests)
+        with vault.store.batch():
+            results = [attempt(item) for item in batch]
+        _send(answers, results)
 
 
 def _send(pipe: IO[bytes], message: object) -> None:

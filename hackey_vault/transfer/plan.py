@@ -184,7 +184,8 @@ def plan_as_cp(
     destination = other.normal(target)
     existing = find(other, destination)
     into |= existing.is_dir if existing else _ends_with_slash(target) and not top.is_dir
-    if into and source.rstrip("/").rpartition("/")[2] not in (".", "..", ""):
+    spelled = source.replace(os.sep, "/") if os.path.isabs(top.path) else source
+    if into and spelled.rstrip("/").rpartition("/")[2] not in (".", "..", ""):
         destination = f"{destination.rstrip('/')}/{top.path.rpartition('/')[2]}"
     if tree is other and f"{destination}/".startswith(f"{top.path}/".lstrip("/")):
         raise UsageError(f"{source} would be copied onto or into itself; choose another target")

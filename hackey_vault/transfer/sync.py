@@ -224,8 +224,9 @@ class Sync:
         if to_trash and not isinstance(self._target, VaultSide):
             raise UsageError("only a target in the vault has a trash")
         self._send(self._to_send, callback)
-        if not self._has_failed:
-            self._delete(to_trash)
+        if self._to_delete and not self._has_failed:
+            with self._vault.store.batch():
+                self._delete(to_trash)
         if self._to_send_last and not self._has_failed:
             self._send(self._to_send_last, SILENT)
         return Synced(sorted(self._sent), sorted(self._deleted), self._unchanged)

@@ -120,7 +120,7 @@ def test_it_is_the_default_in_a_named_vault(org, run, tmp_path):
     assert "Sent 0 files, 2 folders" in run("sync hackey://eng::work out", env=env)
 
 
-def test_status_and_reencrypt_cover_it(org, run):
+def test_status_reencrypt_and_retire_cover_it(org, run):
     fs = org.fs()
     fs.pipe(FILES)
     fs.trash("eng/d", recursive=True)
@@ -128,6 +128,8 @@ def test_status_and_reencrypt_cover_it(org, run):
     org.change().remove_member("bob").commit()
     assert '"exposed": 3' in run("status eng --json", person="root")
     assert fs.reencrypt().rewritten == 3 and not headers_opened(org, saved)
+    org.change().rotate("eng").commit()
+    assert org.authority.retire("eng").manifest
     fs.restore("eng/d")
     assert contents(fs) == FILES
 
