@@ -269,7 +269,7 @@ def _packed(row: list[_Item]) -> list[float]:
     """The middles of items that stand as close as they may."""
     middles = [row[0].across / 2]
     for left, right in pairwise(row):
-        space = _SPACE if left.names and right.names else _GAP
+        space = _SPACE if left.names or right.names else _GAP
         middles.append(middles[-1] + (left.across + right.across) / 2 + space)
     return middles
 

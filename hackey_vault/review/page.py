@@ -173,12 +173,7 @@ def _tiles(facts: Facts) -> Markup:
         "div.tiles",
         tile("", len(facts.people), "person" if len(facts.people) == 1 else "people", "people"),
         tile("", len(facts.classes), "class" if len(facts.classes) == 1 else "classes", "classes"),
-        tile(
-            "",
-            len(facts.departed),
-            "former members and keys" if len(facts.departed) != 1 else "former member or key",
-            "former",
-        ),
+        tile("", len(facts.departed), "former member" + "s" * (len(facts.departed) != 1), "former"),
         tile(
             "bad" if exposed else "good" if is_sure else "",
             exposed if is_sure else f"{exposed:,}+" if exposed else "?",
