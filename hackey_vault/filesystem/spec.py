@@ -8,9 +8,7 @@ from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
-from fsspec.utils import stringify_path
 
 from ..folders import posix
 from ..folders.blame import failure
@@ -20,7 +18,7 @@ from ..format.offsets import FIRST_CHUNK, STORED_CHUNK
 from ..identity.names import normal_name
 from ..keys.loans import make_loan
 from ..stores.backend import Terms
-from ..transfer import bulk, trash
+from ..transfer import bulk
 from ..transfer.download import Download
 from ..transfer.plan import Job, Paths, Patterns, expand, is_many, listed, plan, reraise
 from ..transfer.saving import Saver
@@ -28,25 +26,22 @@ from ..transfer.trees import LocalTree, VaultTree
 from ..transfer.upload import Upload
 from ..vault import listings, paths
 from ..vault.listings import Info
-from ..vault.locate import plain_path, stored_path
 from ..vault.open import forget_shared_vaults, shared_vault
 from ..vault.paths import AnyPath
 from ..vault.settings import Settings
 from . import transaction as transactions
+from .extras import Extras
 from .opening import PLAIN_FILE, binary_mode, open_for_writing, terms_of, to_replace
 from .options import ResolvesOptions, as_options
 from .reader import Reader
-from .scandir import Entry, scandir
 from .writer import byte_view
 
 if TYPE_CHECKING:
-    from ..transfer.sync import Synced
-    from ..transfer.trash import Trashed
     from ..upkeep.findings import Finding
     from ..upkeep.reencrypt import Reencryption
 
 
-class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: ignore[misc]
+class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
     """The folders of a vault that one identity can open. A path is CLASS/NAME.
 
     Options, each with its environment variable:
@@ -320,7 +315,7 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     ) -> None:
         bulk.move(self._tree(), path1, path2, maxdepth, self._destroying)
 
-    # Beyond fsspec.
+    # Beyond fsspec. `Extras` has more.
 
     def replace(self, source: AnyPath, target: AnyPath, *, replaces: object = None) -> None:
         """Rename to exactly `target`, like `os.replace`. `replaces` is as for `open`."""
@@ -331,22 +326,11 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
             if old:
                 old.close()
 
-    def conflict_path(self, path: AnyPath, version: bytes) -> str:
-        """Where `check --repair` would keep a second version of a file."""
-        from ..upkeep.repairs import tagged_name
-
-        folder, _, name = paths.normal(path).rpartition("/")
-        return f"{folder}/{tagged_name(name, f'conflict {version[:4].hex()}')}"
-
     def lstat(self, path: AnyPath) -> FileStatus:
         """Kind, size, mode bits and time. Unlike `info`, it reads and authenticates the header."""
         if not paths.split(path):
             return FileStatus("directory", 0, FOLDER_MODE, 0)
         return posix.lstat(paths.for_reading(self._vault, path))
-
-    def scandir(self, path: AnyPath) -> list[Entry]:
-        """The entries of a class or a folder in one, in no order, like `os.scandir`."""
-        return scandir(paths.for_reading(self._vault, path))
 
     def chmod(self, path: AnyPath, mode: int) -> None:
         posix.set_attributes(paths.for_writing(self._vault, path), mode=mode)
@@ -366,43 +350,6 @@ class HackeyFileSystem(AbstractFileSystem, metaclass=ResolvesOptions):  # type: 
     def sync(self, path: AnyPath) -> None:
         """Make a file, or a folder's entries, survive a power cut, like `os.fsync`."""
         posix.sync(paths.for_reading(self._vault, path))
-
-    def mirror(
-        self,
-        source: AnyPath,
-        target: AnyPath,
-        *,
-        delete: bool = False,
-        exclude: Iterable[str] = (),
-        checksum: bool = False,
-        dry_run: bool = False,
-        callback: Callback = DEFAULT_CALLBACK,
-    ) -> "Synced":
-        """As `hackey sync`: a side in the vault starts with hackey://. An error stops it."""
-        from ..transfer.sync import Sync
-
-        job = Sync(self._vault, stringify_path(source), stringify_path(target), reraise)
-        plan = job.compare(exclude, delete=delete, checksum=checksum)
-        return plan if dry_run else job.run(callback)
-
-    def trash(self, path: AnyPath, recursive: bool = False) -> None:
-        """Move a file or folder to its class's trash. `rm` deletes for good."""
-        trash.discard(self._vault, path, recursive)
-
-    def list_trash(self, path: AnyPath = "") -> "list[Trashed]":
-        return trash.contents(self._vault, path)
-
-    def restore(self, path: AnyPath, to: AnyPath | None = None, id: str | None = None) -> list[str]:
-        """Bring back from the trash what was last deleted at a path, and say where it is."""
-        return trash.restore(self._vault, path, to, id)
-
-    def empty_trash(self, path: AnyPath = "", older_than_days: float | None = None) -> None:
-        for each in trash.contents(self._vault, path, older_than_days):
-            trash.erase(self._vault, each)
-
-    def locate(self, path: AnyPath, stored: bool = False) -> str:
-        """The stored path of a plain one or, with `stored`, the reverse. Neither need exist."""
-        return (plain_path if stored else stored_path)(self._vault, stringify_path(path))
 
     def capacity(self) -> tuple[int, int] | None:
         """The store's total and free bytes, or None where it has no such thing."""

@@ -1,0 +1,74 @@
+"""The filesystem's methods for syncing, the trash, and asking about a path."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from fsspec import AbstractFileSystem
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
+from fsspec.utils import stringify_path
+
+from ..transfer import trash
+from ..transfer.plan import reraise
+from ..vault import paths
+from ..vault.locate import plain_path, stored_path
+from ..vault.open import Vault
+from ..vault.paths import AnyPath
+from .scandir import Entry, scandir
+
+if TYPE_CHECKING:
+    from ..transfer.sync import Synced
+    from ..transfer.trash import Trashed
+
+
+class Extras(AbstractFileSystem):  # type: ignore[misc]
+    """Part of `HackeyFileSystem`. It overrides nothing of fsspec's."""
+
+    _vault: Vault
+
+    def scandir(self, path: AnyPath) -> list[Entry]:
+        """The entries of a class or a folder in one, in no order, like `os.scandir`."""
+        return scandir(paths.for_reading(self._vault, path))
+
+    def conflict_path(self, path: AnyPath, version: bytes) -> str:
+        """Where `check --repair` would keep a second version of a file."""
+        from ..upkeep.repairs import tagged_name
+
+        folder, _, name = paths.normal(path).rpartition("/")
+        return f"{folder}/{tagged_name(name, f'conflict {version[:4].hex()}')}"
+
+    def mirror(
+        self,
+        source: AnyPath,
+        target: AnyPath,
+        *,
+        delete: bool = False,
+        exclude: Iterable[str] = (),
+        checksum: bool = False,
+        dry_run: bool = False,
+        callback: Callback = DEFAULT_CALLBACK,
+    ) -> "Synced":
+        """As `hackey sync`: a side in the vault starts with hackey://. An error stops it."""
+        from ..transfer.sync import Sync
+
+        job = Sync(self._vault, stringify_path(source), stringify_path(target), reraise)
+        plan = job.compare(exclude, delete=delete, checksum=checksum)
+        return plan if dry_run else job.run(callback)
+
+    def trash(self, path: AnyPath, recursive: bool = False) -> None:
+        """Move a file or folder to its class's trash. `rm` deletes for good."""
+        trash.discard(self._vault, path, recursive)
+
+    def list_trash(self, path: AnyPath = "") -> "list[Trashed]":
+        return trash.contents(self._vault, path)
+
+    def restore(self, path: AnyPath, to: AnyPath | None = None, id: str | None = None) -> list[str]:
+        """Bring back from the trash what was last deleted at a path, and say where it is."""
+        return trash.restore(self._vault, path, to, id)
+
+    def empty_trash(self, path: AnyPath = "", older_than_days: float | None = None) -> None:
+        for each in trash.contents(self._vault, path, older_than_days):
+            trash.erase(self._vault, each)
+
+    def locate(self, path: AnyPath, stored: bool = False) -> str:
+        """The stored path of a plain one or, with `stored`, the reverse. Neither need exist."""
+        return (plain_path if stored else stored_path)(self._vault, stringify_path(path))
