@@ -81,6 +81,7 @@ def sync(
     else:
         if plan.deleted and not yes:
             _ask(plan, to_trash)
+        del plan  # it may be long
         with Bar.of("sync", job.jobs()) as bar:
             plan = job.run(bar, to_trash=to_trash)
         summary = f"Sent {tally(job.done) if job.done else 'nothing'}"

@@ -12,7 +12,8 @@ from .copying import same_bytes
 from .helpers import share
 from .sides import Found, Side
 
-Pairs = Sequence[tuple[Found, Found]]
+Pairs = tuple[Sequence[Found], Sequence[Found]]
+"""The source's files, and their namesakes in the target."""
 _READ_AT_ONCE = 4
 _log = logging.getLogger("hackey_vault")
 
@@ -37,9 +38,9 @@ def compare(
         return index, False
 
     def cost(index: int) -> int:
-        return 200 + pairs[index][0].size // 1000 if checksum else 40
+        return 200 + pairs[0][index].size // 1000 if checksum else 40
 
-    indices, threads = range(len(pairs)), vault.backend.traits.concurrency
+    indices, threads = range(len(pairs[0])), vault.backend.traits.concurrency
     if threads > 1:
         yield from concurrently(attempt, indices, _READ_AT_ONCE if checksum else threads)
         return
@@ -55,7 +56,7 @@ def _comparing(
 
 
 def _is_alike(source: Side, target: Side, pairs: Pairs, checksum: bool, index: int) -> bool:
-    found, old = source.examine(pairs[index][0]), target.examine(pairs[index][1])
+    found, old = source.examine(pairs[0][index]), target.examine(pairs[1][index])
     if old.kind != found.kind or old.size != found.size:
         return False
     if checksum or found.kind == "symlink":

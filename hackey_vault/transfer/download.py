@@ -43,7 +43,7 @@ class Download(Sender):
             return
         place = self._locate(job.source)
         try:
-            file = place.folder.open(place.path, WHOLE_FILE_PREFETCH, job.key)
+            file = place.folder.open(place.path, WHOLE_FILE_PREFETCH)
         except (IsADirectoryError, FileNotFoundError):
             if posix.lstat(place).kind != "directory":
                 raise

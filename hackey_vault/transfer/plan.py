@@ -34,8 +34,6 @@ class Entry(NamedTuple):
     path: str
     is_dir: bool = False
     size: int = 0
-    key: str | None = None
-    """Its stored path, if a listing of the vault gave that."""
 
 
 class Job(NamedTuple):
@@ -45,8 +43,6 @@ class Job(NamedTuple):
     size: int = 0
     named: bool = True
     """Whether the caller gave this source, or it was found inside a folder."""
-    key: str | None = None
-    """As for `Entry`."""
 
 
 class Tree(Protocol):
@@ -213,6 +209,6 @@ def _ends_with_slash(path: Paths) -> bool:
 
 def _jobs(entries: Iterable[Entry], targets: Iterable[str], named: set[str]) -> list[Job]:
     return [
-        Job(entry.path, target, entry.is_dir, entry.size, entry.path in named, entry.key)
+        Job(entry.path, target, entry.is_dir, entry.size, entry.path in named)
         for entry, target in zip(entries, targets, strict=True)
     ]

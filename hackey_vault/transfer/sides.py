@@ -4,11 +4,11 @@ import errno
 import logging
 import os
 import stat
-import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
+from sys import intern
 from typing import NamedTuple
 
 from .. import system
@@ -29,19 +29,27 @@ from .plan import OnError
 from .trees import LocalTree, OwnStore, names_in
 
 _log = logging.getLogger("hackey_vault")
+_MOST_KEYS_KEPT = 1 << 14
+"""A stored path takes more memory than all else that is known of a file, but saves time."""
 _LOCAL_KINDS = {stat.S_IFREG: "file", stat.S_IFDIR: "folder"}
 
 
 class Found(NamedTuple):
-    path: str
-    """Whole, and as its side spells it."""
+    start: str
+    rest: str
+    """Its path comes in two parts, as it shares each with others: there may be very many."""
     kind: str
     """file, folder, symlink or special. In the vault, only `examine` tells a symlink."""
     size: int = 0
     mtime_ns: int = 0
     inode: int = 0
     key: str | None = None
-    """Its stored path, if a listing of the vault gave that."""
+    """Its stored path, if that was kept from a listing of the vault."""
+
+    @property
+    def path(self) -> str:
+        """As its side spells it."""
+        return self.start + self.rest
 
 
 class Side(ABC):
@@ -88,10 +96,10 @@ class LocalSide(Side):
             self._key_file = os.stat(vault.settings.key_file or "")
 
     def describe(self) -> Found:
-        return _found(self.top, os.stat(long_path(self.top)))
+        return _found(self.top, "", os.stat(long_path(self.top)))
 
     def scan(self, excluded: Exclusions, on_error: OnError) -> None:
-        pending = [("", self.top.rstrip("/"))]
+        pending, start = [("", self.top.rstrip("/"))], self.top.rstrip("/") + "/"
         while pending:
             prefix, folder = pending.pop()
             try:
@@ -103,8 +111,9 @@ class LocalSide(Side):
             for entry in entries:
                 name, path = prefix + entry, f"{folder}/{entry}"
                 try:
-                    name = name if name.isascii() else prefix + normal_name(entry)
-                    found = _found(path, os.lstat(long_path(path)))
+                    name = intern(name if name.isascii() else prefix + normal_name(entry))
+                    rest = name if path.isascii() else path[len(start) :]
+                    found = _found(start, rest, os.lstat(long_path(path)))
                     is_folder = found.kind == "folder"
                     if excluded(name, is_folder) or (is_folder and self._is_store(path)):
                         self.passed_over.add(name)
@@ -144,7 +153,7 @@ class LocalSide(Side):
     def remove(self, found: Found) -> None:
         if found.kind == "folder":
             os.rmdir(long_path(found.path))
-        elif _found(found.path, os.lstat(long_path(found.path))) == found:
+        elif _found(found.start, found.rest, os.lstat(long_path(found.path))) == found:
             system.remove(found.path)
         else:  # perhaps by this very sync, on a disk that takes "A" and "a" for one name
             raise FileChanged(errno.ESTALE, "Changed during the sync, so it was kept", found.path)
@@ -156,6 +165,8 @@ class LocalSide(Side):
     @cached_property
     def _rounding(self) -> int:
         """The most that this disk changes a time by. FAT keeps only every other second."""
+        import tempfile
+
         folder = self.top if os.path.isdir(self.top) else os.path.dirname(self.top)
         gaps = [0]
         with suppress(OSError), tempfile.NamedTemporaryFile(dir=folder, prefix=".hackey-") as probe:
@@ -165,10 +176,10 @@ class LocalSide(Side):
         return max(gaps)
 
 
-def _found(path: str, status: os.stat_result) -> Found:
+def _found(start: str, rest: str, status: os.stat_result) -> Found:
     kind = _LOCAL_KINDS.get(stat.S_IFMT(status.st_mode), "special")
     kind = "symlink" if system.is_link(status) else kind
-    return Found(path, kind, status.st_size, status.st_mtime_ns, status.st_ino)
+    return Found(start, rest, kind, status.st_size, status.st_mtime_ns, status.st_ino)
 
 
 class VaultSide(Side):
@@ -185,18 +196,20 @@ class VaultSide(Side):
 
     def describe(self) -> Found:
         info = listings.info(self._vault, self.top, times=False)
-        return Found(self.top, "folder" if info["type"] == "directory" else "file", info["size"])
+        kind = "folder" if info["type"] == "directory" else "file"
+        return Found(self.top, "", kind, info["size"])
 
     def scan(self, excluded: Exclusions, on_error: OnError) -> None:
         if self.top:
             self._scan(self.found[""], "", excluded, on_error)
         for name in () if self.top else self._vault.openable():
             if not excluded(name, True):
-                self.found[name] = Found(name, "folder")
+                self.found[name] = Found("", name, "folder")
                 self._scan(self.found[name], name, excluded, on_error)
 
     def _scan(self, top: Found, top_name: str, excluded: Exclusions, on_error: OnError) -> None:
         folder, inside = self._place(top)
+        start = paths.join(self.top, "")
         names = {inside: top_name}
         """Of the folders that take part."""
 
@@ -204,7 +217,7 @@ class VaultSide(Side):
             """None if it takes no part."""
             if (above := names.get(node.path[:-1])) is None:
                 return None
-            name = f"{above}/{node.path[-1]}" if above else node.path[-1]
+            name = intern(f"{above}/{node.path[-1]}" if above else node.path[-1])
             if excluded(name, node.is_directory) or (not inside and listings.is_trash(node)):
                 self.passed_over.add(name)
                 return None
@@ -221,18 +234,18 @@ class VaultSide(Side):
             if node.is_unplaced:
                 trouble(node, folder.unplaced_error(node))
             elif node.is_visible and (name := name_of(node)):
-                path = paths.join(self.top, name)
                 if node.role is Role.FOLDER:
                     names[node.path] = name
-                    self.found[name] = Found(path, "folder")
+                    self.found[name] = Found(start, name, "folder")
                 else:
-                    self.found[name] = Found(path, "file", node.size, 0, 0, node.key)
+                    key = node.key if len(self.found) < _MOST_KEYS_KEPT else None
+                    self.found[name] = Found(start, name, "file", node.size, 0, 0, key)
 
     def examine(self, found: Found) -> Found:
         folder, path = self._place(found)
         with folder.open(path, key=found.key) as file:
             kind = "symlink" if file.attributes.kind is Kind.SYMLINK else "file"
-            return Found(found.path, kind, file.size, file.mtime_ns, 0, found.key)
+            return Found(found.start, found.rest, kind, file.size, file.mtime_ns)
 
     def content(self, found: Found) -> Iterator[Buffer]:
         folder, path = self._place(found)

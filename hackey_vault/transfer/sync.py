@@ -101,7 +101,7 @@ class Sync:
         self._require_readable(self._to_send_last)
         if self._has_failed:
             self._to_delete, self._to_send_last = [], []
-        jobs = self.jobs(self._to_send + self._to_send_last)
+        jobs = self._jobs(self._to_send + self._to_send_last)
         return Synced(
             sorted(job.target + "/" * job.is_dir for job in jobs),
             sorted(_shown(theirs[name]) for name in self._to_delete),
@@ -130,9 +130,10 @@ class Sync:
                 raise failure(errno.EISDIR if old.kind == "folder" else errno.ENOTDIR, old.path)
             target.found[""] = old
         if top.kind == "folder":
-            source.scan(excluded, self._failed)
-            if old:
-                target.scan(excluded, self._failed)
+            # The vault first, as the memory that its listing needs for a while can then be reused.
+            for side in sorted((source, target), key=lambda side: isinstance(side, LocalSide)):
+                if side.found:
+                    side.scan(excluded, self._failed)
             self._pass_over_misfits()
 
     def _describe_target(self) -> Found | None:
@@ -179,7 +180,7 @@ class Sync:
 
     def _compare_files(self, names: list[str], checksum: bool, callback: Callback) -> None:
         source, target = self._source, self._target
-        pairs = [(source.found[name], target.found[name]) for name in names]
+        pairs = [source.found[name] for name in names], [target.found[name] for name in names]
         callback.set_size(len(names))
         with closing(compare(self._vault, source, target, pairs, checksum)) as outcomes:
             for index, outcome in outcomes:
@@ -209,7 +210,7 @@ class Sync:
             found = self._source.found[name]
             is_dir = found.kind == "folder"
             size = found.size if found.kind == "file" else 0
-            yield Job(found.path, self._target_of(name), is_dir, size, not name, found.key)
+            yield Job(found.path, self._target_of(name), is_dir, size, not name)
 
     def _target_of(self, name: str) -> str:
         """As far as it exists, as the target spells it: a local name need not be in NFC."""
@@ -241,7 +242,9 @@ class Sync:
             sender = Copy(Saver(self._vault), preserve_times=True)
         sender.run(self.jobs(names), callback, self._failed)
         self.done += sender.done.values()
-        self._sent += (path + "/" * (kind == "folder") for path, kind in sender.done.items())
+        self._sent += (
+            f"{path}/" if kind == "folder" else path for path, kind in sender.done.items()
+        )
 
     def _delete(self, to_trash: bool) -> None:
         there, doomed = self._target.found, set(self._to_delete)

@@ -46,7 +46,7 @@ class VaultTree:
             return [entry for top in tops for entry in self._whole_class(top)]
         place = paths.for_reading(self.vault, path)
         return [
-            Entry(place.folder.plain(node.path), node.role is Role.FOLDER, node.size, node.key)
+            Entry(place.folder.plain(node.path), node.role is Role.FOLDER, node.size)
             for node in listings.visible(place, True, self._on_unplaced, self._on_unplaced)
         ]
 
