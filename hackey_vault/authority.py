@@ -9,7 +9,7 @@ from fsspec.callbacks import Callback
 from .admin.admins import claim
 from .admin.change import Change
 from .admin.publish import Report, initialise, require_admin
-from .admin.retire import Retirement, retire
+from .admin.retire import Retirement, retire, start_signing
 from .folders.folder import NOW
 from .identity.choice import PathLike
 from .policy.apply import apply_policy
@@ -71,6 +71,11 @@ class Authority:
     ) -> Retirement:
         """Re-encrypt a class, or all, and from then on refuse the files of its earlier epochs."""
         return retire(self._vault, chosen_classes(self._vault, class_name), executor, Callback())
+
+    def sign_class(self, name: str, *, executor: Executor | None = None) -> Retirement:
+        """Have a class's files signed from now on, and then `retire` it, which signs the rest."""
+        start_signing(self._vault, name, dry_run=False)
+        return self.retire(name, executor=executor)
 
     def adopt(self, path: PathLike, *, dry_run: bool = False) -> list[str]:
         """Vouch for a refused file, or all those in a folder, and return their paths."""

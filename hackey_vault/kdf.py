@@ -52,6 +52,7 @@ class Statement(bytes, Enum):
     MANIFEST = b"manifest"
     CHARTER = b"charter"
     HISTORY = b"history"
+    FILE = b"file"
 
 
 def derive(secret: bytes, label: Label, context: bytes = b"", size: int = 32) -> bytes:

@@ -16,3 +16,5 @@ NAME_SIZE = 255
 SYMLINK_SIZE = 4096
 PASSPHRASE_MEMORY = 1024 * MIB
 PASSPHRASE_PASSES = 16
+SIGNED_FILE_SIZE = 8 << 40
+"""Its index, which is held in memory, takes 4 MiB for each TiB."""

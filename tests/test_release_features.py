@@ -9,6 +9,7 @@ from .support.inline import run
 FILES = {"eng/a": b"a", "audit/b": b"b"}
 FEATURES = {
     "floors": [("root", "retire")],
+    "signed": [("root", "class add hr --signed")],
     "admins": [("root", "admin add bob"), ("bob", "rotate eng")],
     "claimed": [("root", "admin add bob"), ("bob", "authority claim")],
 }

@@ -23,12 +23,23 @@ def carry_removals(
                 draft.admins = {name: key for name, key in draft.admins.items() if key != detail}
             elif action == "retire" and (name := ours.get(subject, "")) in base.hierarchy.under:
                 draft.floors[name] = _floor(base, name, branch, subject)
+            elif action == "sign class":
+                draft.sign_class(ours.get(subject, subject))
+            elif action == "demote" and subject in final.readers.get(detail, ()):
+                _demote(draft, base, subject, ours.get(detail, detail))
             elif action == "remove member" and subject not in final.members.get(detail, ()):
                 draft.remove_member(subject, ours.get(detail, detail))
             elif action == "unlink" and not (
                 detail in final.under and subject in final.at_or_above(detail)
             ):
                 draft.unlink(ours.get(subject, subject), ours.get(detail, detail))
+
+
+def _demote(draft: Draft, base: Manifest, person: str, name: str) -> None:
+    """Where the base has no signatures to hold a reader to, they are out."""
+    draft.remove_member(person, name)
+    if all(base.record(each).is_fully_signed for each in base.hierarchy.at_or_below(name)):
+        draft.add_member(person, name, read_only=True)
 
 
 def _floor(base: Manifest, name: str, branch: Manifest, its_name: str) -> int:

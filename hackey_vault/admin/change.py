@@ -25,9 +25,16 @@ class Change:
         self._edits.append(lambda draft, _: edit(draft))
         return self
 
-    def add_class(self, name: str, *, under: Iterable[str] = (), over: Iterable[str] = ()) -> Self:
+    def add_class(
+        self,
+        name: str,
+        *,
+        under: Iterable[str] = (),
+        over: Iterable[str] = (),
+        signed: bool = False,
+    ) -> Self:
         parents, children = _listed(under), _listed(over)
-        return self._then(lambda draft: draft.add_class(name, parents, children))
+        return self._then(lambda draft: draft.add_class(name, parents, children, signed))
 
     def rename_class(self, old: str, new: str) -> Self:
         """Give a class another name. Its files, keys, members and place stay as they are."""
@@ -43,10 +50,15 @@ class Change:
     def unlink(self, parent: str, child: str) -> Self:
         return self._then(lambda draft: draft.unlink(parent, child))
 
-    def add_member(self, person: str, class_name: str, *, key: PathLike | None = None) -> Self:
-        """Add a person to a class. The first time, `key` is their public key, or its file."""
+    def add_member(
+        self, person: str, class_name: str, *, key: PathLike | None = None, read_only: bool = False
+    ) -> Self:
+        """Add a person to a class. The first time, `key` is their public key, or its file.
+
+        For a member, this demotes or promotes them to match `read_only`.
+        """
         public = cache(lambda: None if key is None else given_key(key))  # a pipe reads once
-        return self._then(lambda draft: draft.add_member(person, class_name, public()))
+        return self._then(lambda draft: draft.add_member(person, class_name, public(), read_only))
 
     def remove_member(self, person: str, class_name: str | None = None) -> Self:
         """Take a person off one class, or with no class out of the vault."""

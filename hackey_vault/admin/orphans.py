@@ -62,7 +62,7 @@ def _decrypts(name_secret: bytes, stored: Sequence[str]) -> bool:
 def _opens(backend: Backend, key: str, keys: ClassKeys) -> bool:
     try:
         with backend.open(key) as source:
-            Header.open(keys, source.head)
+            Header.open(keys, source.head, vouched=True)
     except (IntegrityError, FileNotFoundError):
         return False
     return True

@@ -80,10 +80,10 @@ def initialise(vault: Vault) -> str:
 
 def require_admin(vault: Vault, manifest: Manifest) -> None:
     if vault.identity.verifying_key not in manifest.signers:
-        who = granters(manifest) if manifest.charter.admins else "an admin whom it appoints"
+        admins = f"{granters(manifest)} or " if manifest.charter.admins else ""
         raise AccessDenied(
-            f"only the vault's authority can do that, or {who}; "
-            "choose such an identity with --as or --key-file"
+            f"only {admins}the vault's authority can do that; "
+            "choose that identity with --as or --key-file"
         )
 
 

@@ -120,7 +120,8 @@ def recover(
         draft.rotate()
     plan = plan_change(base, draft, identity.public_key, new_charter=result.new_charter)
     rotation = plan.rotation
-    result.people = sorted(person for person, held in plan.hierarchy.classes_of.items() if held)
+    members = (person for person, held in plan.hierarchy.classes_of.items() if held)
+    result.people = sorted({*members, *plan.admins})
     result.changes = [str(event) for event in rotation.events if event.action != "rotate"]
     result.changes += rotation.notes
     result.review = review(store, base, plan)

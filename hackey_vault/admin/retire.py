@@ -55,6 +55,15 @@ def retire(
     return result
 
 
+def start_signing(
+    vault: Vault, name: str, *, dry_run: bool, announce: Callable[[Report], None] = log_beforehand
+) -> Report:
+    """The first step of signing a class. The second is to retire it."""
+    return publish(
+        vault, lambda draft, _: draft.sign_class(name), dry_run=dry_run, announce=announce
+    )
+
+
 def remove_to_retire(
     vault: Vault,
     person: str,

@@ -15,6 +15,7 @@ from ..keys.manifest import Manifest
 from ..keys.plan import Plan
 from ..keys.rotation import plan_rotation
 from ..keys.unlock import Keychain
+from ..keys.writers import require_signed_for_readers
 from ..stores.backend import Backend
 from ..vault import manifests
 from ..vault.kept import Kept
@@ -73,6 +74,7 @@ def is_sound(identity: Identity, manifest: Manifest, earlier: Iterable[Manifest]
     """Whether the authority can build on it: no file is locked away, and no rule is undone."""
     try:
         manifest.hierarchy.check()
+        require_signed_for_readers(manifest, manifest.hierarchy)
         keychain = Keychain(identity, manifest)
         now = {keys.record.id: keys for keys in map(keychain.unlock, manifest.hierarchy.under)}
         for keys in now.values():

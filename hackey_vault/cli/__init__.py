@@ -35,6 +35,7 @@ _COMMANDS = {
     "members": ("member",),
     "admins": ("admin", "authority"),
     "retire": ("retire", "adopt"),
+    "stat": ("stat",),
     "policy": ("apply", "export", "watch"),
     "upkeep": ("status", "reencrypt"),
     "repair": ("check", "salvage", "recover"),

@@ -63,6 +63,8 @@ def show_report(
             "Keys they saved still open older files, until you run `hackey reencrypt`.",
             "`hackey retire` does that, and also stops them from forging files.",
         )
+    elif any(" read-only in " in line for line in report.changes):
+        note("Keys they saved can still sign files of older epochs, until you run `hackey retire`.")
 
 
 def change(settings: Settings, yes: bool = False) -> Change:

@@ -30,6 +30,10 @@ def class_add(
     over: Annotated[
         list[str] | None, typer.Option("--over", metavar="CLASS", help="A class below it.")
     ] = None,
+    signed: Annotated[
+        bool, typer.Option("--signed", help="Have its files signed, to allow read-only members.")
+    ] = False,
+    yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
@@ -40,7 +44,27 @@ def class_add(
       hackey class add audit --under eng --under finance
       hackey class add leads --under board --over eng
     """
-    commit(change(settings).add_class(name, under=under or (), over=over or ()), dry_run, as_json)
+    edits = change(settings, yes).add_class(name, under=under or (), over=over or (), signed=signed)
+    commit(edits, dry_run, as_json)
+
+
+@with_settings
+def class_sign(
+    settings: Settings,
+    name: Class,
+    yes: Yes = False,
+    dry_run: DryRun = False,
+    as_json: Json = False,
+) -> None:
+    """Have a class's files signed by their writers, which allows read-only members.
+
+    It rewrites the files that the class has, signed by you. It is safe to interrupt and run again.
+
+    Example: hackey class sign audit
+    """
+    from .retire import sign_and_retire
+
+    sign_and_retire(Vault(settings), name, yes, dry_run, as_json)
 
 
 @with_settings
@@ -155,6 +179,6 @@ def rotate(
 
 
 def register(app: typer.Typer) -> None:
-    commands = class_add, class_rename, class_remove, class_link, class_unlink
-    add_group(app, "class", "Add, rename, remove and link classes.", *commands)
+    commands = class_add, class_rename, class_remove, class_link, class_unlink, class_sign
+    add_group(app, "class", "Add, rename, remove, link and sign classes.", *commands)
     app.command()(rotate)

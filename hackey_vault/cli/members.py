@@ -33,17 +33,24 @@ def member_add(
     person: Person,
     class_name: Class,
     key: Key = None,
+    read_only: Annotated[
+        bool, typer.Option("--read-only", help="They can read it and all below, but not write.")
+    ] = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
     """Add a person to a class. The first time, give their --key.
 
-    Example: hackey member add bob eng --key bob.pub
+    For a member, run it again with --read-only to demote them, or without to promote them.
+
+    \b
+    Examples:
+      hackey member add bob eng --key bob.pub
+      hackey member add kim audit --key kim.pub --read-only
     """
     vault = Vault(settings)
-    _welcome(
-        vault, AnnouncedChange(vault).add_member(person, class_name, key=key), dry_run, as_json
-    )
+    edits = AnnouncedChange(vault).add_member(person, class_name, key=key, read_only=read_only)
+    _welcome(vault, edits, dry_run, as_json)
 
 
 @with_settings

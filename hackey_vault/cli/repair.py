@@ -71,6 +71,9 @@ def salvage(
     settings: Settings,
     path: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
     local: Annotated[str, typer.Argument(metavar="LOCAL", help="A new file, or a folder for it.")],
+    vouch: Annotated[
+        bool, typer.Option("--vouch", help="Even if it is retired, or its signature is lost.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Save the intact parts of a damaged file, and list the missing ranges.
@@ -84,7 +87,7 @@ def salvage(
     place = paths.for_reading(Vault(settings), path)
     if place.path and os.path.isdir(local):
         local = os.path.join(local, os.path.basename(place.path[-1]))
-    saved, missing = salvage_file(place, local)
+    saved, missing = salvage_file(place, local, vouch)
     if as_json:
         say_json({"saved": saved, "missing": [{"start": s, "end": e} for s, e in missing]})
     else:

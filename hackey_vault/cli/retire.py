@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ..admin.publish import Report, require_admin
-from ..admin.retire import forgeable_by, remove_to_retire
+from ..admin.retire import forgeable_by, remove_to_retire, start_signing
 from ..admin.retire import retire as retire_classes
 from ..errors import UsageError
 from ..folders.folder import NOW
@@ -38,7 +38,7 @@ def run_retire(
     with Bar("retire") as bar:
         result = retire_classes(vault, classes, executor, bar, announce)
     fields, failures = show_reencryption(result, as_json)
-    if not as_json:
+    if result.manifest and not as_json:
         say(*(f"{name} refuses files from before epoch {n}" for name, n in result.floors.items()))
     if result.unfinished:
         note(f"Not retired: {some(result.unfinished)}. Mend or remove those files, and run again.")
@@ -51,7 +51,18 @@ def remove_and_retire(
 ) -> None:
     report = remove_to_retire(vault, person, class_name, dry_run=dry_run, announce=beforehand(yes))
     classes = forgeable_by(vault.manifest(), person, report)
-    if not as_json:
+    _then_retire(vault, report, classes, dry_run, as_json)
+
+
+def sign_and_retire(vault: Vault, name: str, yes: bool, dry_run: bool, as_json: bool) -> None:
+    report = start_signing(vault, name, dry_run=dry_run, announce=beforehand(yes))
+    _then_retire(vault, report, chosen_classes(vault, name), dry_run, as_json)
+
+
+def _then_retire(
+    vault: Vault, report: Report, classes: list[str], dry_run: bool, as_json: bool
+) -> None:
+    if not as_json and (report.changes or not classes):
         show_report(report, dry_run, as_json, advise=False)
     done: dict[str, object] = {}
     failures = Failures()

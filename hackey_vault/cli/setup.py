@@ -27,9 +27,12 @@ def init(settings: Settings) -> None:
     fingerprint = initialise(vault)
     note(f"Made a vault at {vault.backend.location}. Its members should trust this fingerprint:")
     say(fingerprint)
+    name = settings.identity
     note(
         "Back up your identity now: without it, nobody can ever administer this vault again.",
-        "  hackey key export FILE --passphrase",
+        f"  keep a copy of {settings.key_file} somewhere safe"
+        if settings.key_file
+        else f"  hackey key export FILE --passphrase{f' --as {name}' if name else ''}",
     )
     _warn_of_weak_store(settings)
 

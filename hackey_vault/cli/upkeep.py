@@ -83,7 +83,7 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
     if unverified := outside + sum(each.unverified for each in classes):
         note(f"{count(unverified, 'file')} not accounted for may be exposed; run `hackey check`.")
     if forgeable := [each.name for each in classes if each.forgeable]:
-        note(f"Until `hackey retire`, former members can forge files in {some(forgeable)}.")
+        note(f"Until `hackey retire`, those who were removed can forge files in {some(forgeable)}.")
     return failures.exit_if_any()
 
 
@@ -129,7 +129,10 @@ def show_reencryption(result: Reencryption, as_json: bool) -> tuple[dict[str, ob
         say(f"{count(result.rewritten, 'file')} rewritten, {result.current:,} up to date{failed}")
     if result.retired:
         fields["retired"] = result.retired
-        note(f"Left alone as retired, and open to old keys: {some(result.retired)}.", _VOUCH)
+        note(
+            f"Left alone as retired or unsigned, and open to old keys: {some(result.retired)}.",
+            _VOUCH,
+        )
     return fields, failures
 
 

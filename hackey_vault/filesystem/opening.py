@@ -49,6 +49,7 @@ def open_for_writing(
     codec = get_compression(str(place), compression)
     if codec and "+" in mode:
         raise io.UnsupportedOperation(f"a compressed file cannot be opened with mode {mode!r}")
+    place.folder.require_writable()
     hook_codecs()
     binary = binary_mode(mode)
     file = _editor(fs, place, binary, options) if "+" in mode else _writer(place, binary, options)

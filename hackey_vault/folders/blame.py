@@ -4,7 +4,7 @@ import errno
 import os
 
 from ..errors import AccessDenied, FileChanged, IntegrityError, Retired, VaultError
-from ..format.header import ON_ITS_WAY, UnknownEpoch
+from ..format.header import ON_ITS_WAY, UnknownEpoch, Unsigned
 from ..stores.backend import NotPermitted
 
 _CODES = {
@@ -48,6 +48,9 @@ class Blame:
         if isinstance(error, Retired):
             advice = "a former member may have made it; an admin can vouch with `hackey adopt`"
             raise _named(Retired(f"{path}: {error}, so {advice}")) from None
+        if isinstance(error, Unsigned):
+            advice = "a read-only member may have made it; restore it, or see `hackey adopt --help`"
+            raise _named(Unsigned(f"{path}: {error}, so {advice}")) from None
         if isinstance(error, NotPermitted):
             raise failure(errno.EACCES, path, error.strerror) from None
         if isinstance(error, IntegrityError):

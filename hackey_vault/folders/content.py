@@ -15,6 +15,7 @@ from ..identity.keys import Secret
 from ..stores.backend import Buffer, Sink, Source, Terms
 from .blame import Blame, failure
 from .body import BLOCK_SIZE, BodyReader, BodyWriter
+from .signed import SignedReader, SignedWriter
 
 R = TypeVar("R")
 
@@ -24,7 +25,7 @@ _UNCLAIMED = nullcontext()
 
 
 class StoredFile(Secret):
-    """A file whose header is authentic."""
+    """A file whose header is authentic and, if it is signed, whose signature holds."""
 
     def __init__(self, name: str, source: Source, header: Header, slot: int, remote: bool) -> None:
         self.name = name
@@ -37,13 +38,18 @@ class StoredFile(Secret):
         self.size = plain_size_of(source.size)
         """Only a claim until `verify_end`, or a read that reaches the end."""
         self.blame = Blame(name)
-        self._body: BodyReader | None = None
+        self.signer: str | None = None
+        self._body: BodyReader | SignedReader | None = None
+        if header.is_signed:
+            self._body = SignedReader(BodyReader(source, header.file_key, remote), header, remote)
+            self.size = self._body.plain_size
+            self.signer = self._body.index.signer if self._body.index else None
 
     @property
-    def body(self) -> BodyReader:
+    def body(self) -> BodyReader | SignedReader:
+        """Its errors name no path."""
         if self._body is None:
-            with self.blame:
-                self._body = BodyReader(self.source, self.header.file_key, self.remote)
+            self._body = BodyReader(self.source, self.header.file_key, self.remote)
         return self._body
 
     def verify_end(self) -> None:
@@ -134,7 +140,7 @@ class NewFile(Secret):
         self,
         staged: Staged,
         seal: Callable[[], tuple[bytes, Terms]],
-        file_key: bytes,
+        header: Header,
         recheck: Callable[[], object],
     ) -> None:
         """`seal` gives the header and terms of a file that is finished now.
@@ -144,10 +150,14 @@ class NewFile(Secret):
         self.name = staged.name
         self._staged = staged
         self._seal = seal
-        header, self._terms = seal()
+        sealed, self._terms = seal()
         self._recheck = recheck
         self._opened_at = time.monotonic()
-        self._body: BodyWriter | None = BodyWriter(staged.sink, header, file_key)
+        self._body: BodyWriter | None = (
+            SignedWriter(staged.sink, sealed, header)
+            if header.is_signed
+            else BodyWriter(staged.sink, sealed, header.file_key)
+        )
         self.version = self._body.salt
         self.is_settled = self._failed = False
 
@@ -158,11 +168,13 @@ class NewFile(Secret):
     def finish(self) -> None:
         """Write the last chunk and let go of the store, without making the file visible."""
         if self._body:
+            sealed = None
+            if self._terms.mtime_ns is not None:  # the clock has moved on
+                sealed, self._terms = self._seal()
             self._attempt(self._body.finish)
             self._body = None
-            if self._terms.mtime_ns is not None:  # the clock has moved on
-                header, self._terms = self._seal()
-                self._attempt(self._staged.sink.amend, header)
+            if sealed:
+                self._attempt(self._staged.sink.amend, sealed)
             self._attempt(self._staged.sink.close)
 
     def read_back(self) -> Source:

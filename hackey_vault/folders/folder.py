@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
@@ -13,10 +14,12 @@ from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
 from ..identity.keys import Secret
 from ..keys.unlock import ClassKeys
 from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms, times
+from ..threads import concurrently
 from . import clashes
 from .blame import Blame, failure
 from .content import NewFile, Staged, StoredFile
 from .listing import Node, Role, scan
+from .signed import signed_whole
 
 CLASSES_DIR = "classes"
 FOLDER_MODE = 0o755
@@ -58,6 +61,18 @@ class ClassFolder(Secret):
             )
         return folder
 
+    @property
+    def is_writable(self) -> bool:
+        try:
+            self.require_writable()
+        except OSError:
+            return False
+        return True
+
+    def require_writable(self) -> None:
+        """Raise now what any change would, as for a read-only member or an outdated copy."""
+        _ = self.backend.create
+
     def plain(self, path: Path) -> str:
         """The path as the user writes it. A marker goes by the name of its folder."""
         return "/".join((self.name, *path)).partition("/\0")[0]
@@ -86,7 +101,16 @@ class ClassFolder(Secret):
             return Node(Role.FOLDER, path, key)
         with Blame(self.plain(path)):
             item = self.backend.stat(key)
-        return Node(Role.FOLDER if item.is_dir else Role.FILE, path, key, item.size, item.mtime_ns)
+        node = Node(Role.FOLDER if item.is_dir else Role.FILE, path, key, item.size, item.mtime_ns)
+        return self._sized(node) if self.keys.record.signed else node
+
+    def _sized(self, node: Node) -> Node:
+        """Say whether it is signed. While the class is being signed, only its header tells."""
+        is_signed = self.keys.record.is_fully_signed
+        if node.role is Role.FILE and not is_signed:
+            with suppress(*_NO_HEADER), self.backend.open(node.key) as source:
+                is_signed = self.header_of(source, vouched=True).is_signed
+        return node._replace(is_signed=is_signed)
 
     def find(self, path: Path) -> Node | None:
         try:
@@ -120,6 +144,11 @@ class ClassFolder(Secret):
         with Blame(self.plain(path)):
             try:
                 nodes = scan(self.backend, self._names, self.key(path), path, deep, unreadable)
+                if self.keys.record.signed:
+                    threads = (
+                        1 if self.keys.record.is_fully_signed else self.backend.traits.concurrency
+                    )
+                    nodes = concurrently(self._sized, nodes, threads)
                 yield from clashes.with_hidden(self.backend, nodes) if thorough else nodes
             except FileNotFoundError:
                 if path:  # a class has no directory until its first file
@@ -222,6 +251,8 @@ class ClassFolder(Secret):
         own = terms.mtime_ns
         if own is None and self.backend.traits.advances_mtime:
             own = stored = times.own_time_now()
+        elif own is None and header.is_signed:  # the store's time cannot be signed
+            own = time.time_ns()
         return header.seal(path, attributes.dated(own)), terms._replace(mtime_ns=stored)
 
     def time_after(self, original: Source | None) -> int | None:
@@ -240,9 +271,7 @@ class ClassFolder(Secret):
         folder = self.renewed(path)
         header = Header.new(folder.keys)
         seal = partial(folder._seal, header, path, attributes, terms, self.time_after(copy_of))
-        return NewFile(
-            folder.stage(path), seal, header.file_key, partial(self._recheck, path, header)
-        )
+        return NewFile(folder.stage(path), seal, header, partial(self._recheck, path, header))
 
     def _recheck(self, path: Path, header: Header) -> None:
         if header.epoch < self.renewed(path).keys.record.floor:
@@ -260,6 +289,7 @@ class ClassFolder(Secret):
         header = Header.new(folder.keys)
         sealed, terms = folder._seal(header, path, attributes, terms)
         with folder.stage(path) as staged:
+            plain = signed_whole(header, plain) if header.is_signed else plain
             with staged.blame:
                 staged.sink.write(sealed + encrypt_whole(header.file_key, plain))
             staged.commit(terms)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from ..errors import VaultError
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, STEM, Names, Path
-from ..format.offsets import EMPTY_FILE_SIZE, plain_size_of
+from ..format.offsets import plain_size_of
+from ..format.signed import MARKER_SIZES, content_size_of
 from ..stores.backend import Backend, Item
 
 _JUNK = re.compile(r"(?i)\.DS_Store|\._.*|Thumbs\.db|desktop\.ini|\.AppleDouble|@eaDir")
@@ -36,10 +37,12 @@ class Node(NamedTuple):
     key: str
     stored_size: int = 0
     mtime_ns: int = 0
+    is_signed: bool = False
 
     @property
     def size(self) -> int:
-        return plain_size_of(self.stored_size)
+        size = plain_size_of(self.stored_size)
+        return content_size_of(size) if self.is_signed else size
 
     @property
     def is_visible(self) -> bool:
@@ -149,5 +152,5 @@ def _classify(
     name = name or (names.decrypt_conflict(stem + stored) if readable else None)
     if name in (FOLDER_MARKER, MOVE_MARKER):
         # Its name alone does not make it a marker's copy: it could be "_folder list.txt".
-        return Role.JUNK if item.size == EMPTY_FILE_SIZE else Role.STRAY, above
+        return Role.JUNK if item.size in MARKER_SIZES else Role.STRAY, above
     return (Role.CONFLICT, (*above, name)) if name else (Role.STRAY, above)

@@ -36,12 +36,15 @@ class Place(NamedTuple):
         return Place(self.folder, (*self.path, *names))
 
 
-def copy_content(
-    file: StoredFile, target: Place, unchanged: Source | None = None, exclusive: bool = False
-) -> None:
+def copy_content(file: StoredFile, target: Place, unchanged: Source | None = None) -> None:
     """Encrypt a file again under a new file key, keeping its time."""
-    terms = Terms(exclusive, unchanged, durable=True, mtime_ns=file.mtime_ns)
-    with target.folder.create(target.path, file.attributes, terms, file.source) as new:
+    _write_anew(file, target, Terms(unchanged=unchanged), None)
+
+
+def _write_anew(file: StoredFile, target: Place, terms: Terms, mode: int | None) -> None:
+    mtime_ns = file.mtime_ns if terms.mtime_ns is None else terms.mtime_ns
+    terms = terms._replace(durable=True, mtime_ns=mtime_ns)
+    with target.folder.create(target.path, _changed(file, mode), terms, file.source) as new:
         for block in file.blocks():
             new.write(block)
         new.commit()
@@ -50,9 +53,12 @@ def copy_content(
 def copy_rebound(
     file: StoredFile, target: Place, terms: Terms = PLAINLY, mode: int | None = None
 ) -> None:
-    """Copy a file within its class as it is stored, under a header for `target`."""
-    if file.header.is_vouched:
-        copy_content(file, target, terms.unchanged, terms.exclusive)
+    """Copy a file within its class as it is stored, under a header for `target`.
+
+    A signature covers the header and lies in the body, so in a signed class it is written anew.
+    """
+    if target.folder.keys.record.signed or file.header.is_signed or file.header.is_vouched:
+        _write_anew(file, target, terms, mode)
         return
     attributes = _changed(file, mode, terms.mtime_ns)
     with target.folder.stage(target.path) as staged, staged.blame:
@@ -67,6 +73,8 @@ def move(source: Place, target: Place, replaced: Source | None = None) -> None:
     moved, existing = source.folder.stat(source.path), target.folder.find(target.path)
     if str(source) == str(target):
         return
+    source.folder.require_writable()
+    target.folder.require_writable()
     if moved.role is Role.FILE:
         if existing and existing.role is Role.FOLDER:
             raise failure(errno.EISDIR, str(target))
@@ -115,8 +123,10 @@ def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None
                 disk.patch(key, SLOT_OFFSETS[spare], file.header.seal_slot(spare, path, attributes))
                 disk.patch(key, SLOT_OFFSETS[file.slot], EMPTY_SLOT)
                 return
+    folder.require_writable()
     with folder.open(path, WHOLE_FILE_PREFETCH) as file:
-        copy_rebound(file, place, Terms(unchanged=file.source, mtime_ns=mtime_ns), mode)
+        if _changed(file, mode, mtime_ns) != _changed(file) or not file.header.is_signed:
+            copy_rebound(file, place, Terms(unchanged=file.source, mtime_ns=mtime_ns), mode)
 
 
 def drop_other_binding(place: Place) -> None:
@@ -140,7 +150,7 @@ def _changed(file: StoredFile, mode: int | None = None, mtime_ns: int | None = N
 
 def _disk(folder: ClassFolder, other: ClassFolder | None = None) -> Backend | None:
     """The back end, if it can rename in place between these classes."""
-    if other is not None and other.keys.context != folder.keys.context:
+    if folder.keys.record.signed or (other and other.keys.context != folder.keys.context):
         return None
     return folder.backend if folder.backend.traits.patch and folder.backend.traits.rename else None
 

@@ -1,6 +1,7 @@
 """What a local disk has and fsspec has not: kinds, mode bits, symlinks and settable times."""
 
 import errno
+from collections import deque
 from typing import Literal, NamedTuple
 
 from .. import limits
@@ -45,6 +46,29 @@ def lstat(place: Place) -> FileStatus:
     if node.role is Role.FILE:  # it appeared just now
         return lstat(place)
     return FileStatus("directory", 0, FOLDER_MODE, node.mtime_ns)
+
+
+class Details(NamedTuple):
+    status: FileStatus
+    epoch: int | None
+    signer: str | None
+    stored: str
+    """Where it lies, from the top of the store."""
+
+
+def details(place: Place) -> Details:
+    """For a folder, of its marker if it has one. A signed file is checked to its end."""
+    folder, path = place
+    status = lstat(place)
+    is_folder = status.kind == "directory"
+    if is_folder and not folder.find((*path, FOLDER_MARKER)):
+        return Details(status, None, None, folder.key(path))
+    with folder.open((*path, FOLDER_MARKER) if is_folder else path) as file:
+        if file.signer:
+            deque(file.blocks(), maxlen=0)
+        file.verify_end()
+        status = FileStatus(status.kind, file.size, file.attributes.mode, file.mtime_ns)
+        return Details(status, file.header.epoch, file.signer, folder.key(path))
 
 
 def set_attributes(place: Place, mode: int | None = None, mtime_ns: int | None = None) -> None:

@@ -8,7 +8,7 @@ and its new path. A slot that is neither zeros nor authentic makes the header in
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from enum import IntEnum
 from typing import NamedTuple, Self
 
@@ -16,7 +16,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from ..errors import IntegrityError, Retired, UpgradeNeeded
-from ..identity.keys import Secret
+from ..identity.keys import Identity, Secret
 from ..kdf import random_bytes, sha256
 from ..keys.unlock import ClassKeys
 from .names import Path, to_bytes
@@ -26,6 +26,8 @@ _PREFIX = struct.Struct(">4sI16s")
 _SLOT_CONTENT = struct.Struct(">32sBHq32s")
 _NONCE_SIZE = 12
 _MOST_EPOCHS_AHEAD = 1 << 16
+_SIGNED = 0x80
+_DESCRIPTION = struct.Struct(">BHq32s")
 _LATEST = 2**63 - 1
 _SLOT_SIZE = _NONCE_SIZE + _SLOT_CONTENT.size + 16
 EMPTY_SLOT = bytes(_SLOT_SIZE)
@@ -60,6 +62,10 @@ class UnknownEpoch(IntegrityError):
     """The header is from an epoch that the manifest in hand lacks; a newer one may have it."""
 
 
+class Unsigned(IntegrityError):
+    """It was made with the class's keys, but not as it stands by one of its writers."""
+
+
 ON_ITS_WAY = "a newer manifest may still be on its way"
 
 
@@ -75,6 +81,11 @@ class Header(Secret):
         """Whether that epoch is past the manifest's, whose successor may yet arrive."""
         self.is_vouched = False
         """Whether it was opened for `adopt`, whatever its class's rules say."""
+        self.is_signed = False
+        self.signer: Identity | None = None
+        """For a new signed file."""
+        self.writers: Mapping[str, str] = {}
+        """For a signed file that was opened: who could write in its epoch."""
         self.file_key = b""
         self.slots: dict[int, tuple[bytes, Attributes]] = {}
         """For each slot in use, the digest of its path and its attributes."""
@@ -89,20 +100,26 @@ class Header(Secret):
         assert cipher is not None
         header = cls(keys.context, keys.epoch, keys.epoch_salt, cipher)
         header.file_key = random_bytes(32)
+        header.is_signed, header.signer = bool(keys.record.signed), keys.signer
         return header
 
     @classmethod
     def open(cls, keys: ClassKeys, unverified: bytes, vouched: bool = False) -> Self:
-        header, floor = cls._authenticate(keys, unverified), keys.record.floor
-        header.is_vouched = vouched
-        if floor and not vouched:
-            # The epoch is only a label, and a former member can put any on a key of their time.
-            if header.is_lost:
-                raise Retired(f"it claims an epoch {header.epoch} that the manifest does not have")
-            if header.epoch < floor:
-                raise Retired(
-                    f"it is of epoch {header.epoch}, and those before {floor} are retired"
-                )
+        header, record = cls._authenticate(keys, unverified), keys.record
+        header.is_vouched, epoch = vouched, header.epoch
+        if vouched:
+            return header
+        # The epoch is only a label, and a former member can put any on a key of their time.
+        if header.is_lost and (record.floor or record.signed or header.is_signed):
+            raise Retired(f"it claims an epoch {epoch} that the manifest does not have")
+        if epoch < record.floor:
+            raise Retired(f"it is of epoch {epoch}, and those before {record.floor} are retired")
+        if header.is_signed:
+            if len(header.slots) > 1:
+                raise Unsigned("it is bound to a second path")
+            header.writers = keys.writers_in(epoch)
+        elif 0 < record.signed <= epoch:
+            raise Unsigned("it has no signature")
         return header
 
     @classmethod
@@ -144,10 +161,14 @@ class Header(Secret):
             except InvalidTag:
                 return False
             self.file_key, kind, mode, mtime_ns, path_digest = _SLOT_CONTENT.unpack(content)
-            if not Kind.FILE <= kind <= Kind.MOVE:
+            if not Kind.FILE <= kind & ~_SIGNED <= Kind.MOVE:
                 raise UpgradeNeeded(f"a file is of kind {kind}")
+            self.is_signed |= kind >= _SIGNED
             file_keys.add(self.file_key)
-            self.slots[index] = path_digest, Attributes(Kind(kind), mode & 0o7777, mtime_ns)
+            self.slots[index] = (
+                path_digest,
+                Attributes(Kind(kind & ~_SIGNED), mode & 0o7777, mtime_ns),
+            )
         return len(file_keys) == 1
 
     def is_current(self, keys: ClassKeys) -> bool:
@@ -167,10 +188,23 @@ class Header(Secret):
     def seal_slot(self, index: int, path: Path, attributes: Attributes) -> bytes:
         """Bind the file key to a path. The epoch stays: it tells who may know that key."""
         nonce = random_bytes(_NONCE_SIZE)
-        content = _SLOT_CONTENT.pack(self.file_key, *attributes, digest_of(path))
+        content = self.file_key + self._description(digest_of(path), attributes)
         return nonce + self._cipher.encrypt(nonce, content, self._associated + bytes([index]))
 
+    def _description(self, path_digest: bytes, attributes: Attributes) -> bytes:
+        kind, mode, mtime_ns = attributes
+        return _DESCRIPTION.pack(
+            kind | _SIGNED * self.is_signed, mode & 0o7777, mtime_ns, path_digest
+        )
+
+    def described(self) -> bytes:
+        """What a signature covers of it: vault, class, epoch, kind, mode, time and path."""
+        (slot,) = self.slots.values()
+        return self._associated + self._description(*slot)
+
     def seal(self, path: Path, attributes: Attributes) -> bytes:
+        if self.is_signed:
+            self.slots = {0: (digest_of(path), attributes)}
         return self._prefix + self.seal_slot(0, path, attributes) + EMPTY_SLOT
 
 

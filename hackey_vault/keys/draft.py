@@ -33,6 +33,8 @@ class Draft:
         self._under: _Edges = dict(hierarchy.under)
         self._members: _Edges = dict(hierarchy.members)
         self.people = dict(hierarchy.people)
+        self._readers: _Edges = dict(hierarchy.readers)
+        self._signed = set(hierarchy.signed | self.base.signed)  # signing is never undone
         self._editable: set[int] = set()
 
     def names(self) -> dict[str, str]:
@@ -40,11 +42,22 @@ class Draft:
         return dict(zip(self._first_names, self.base.under, strict=True))
 
     def finish(self) -> Hierarchy:
-        hierarchy = Hierarchy(self._under, self._members, self.people)
+        hierarchy = self._hierarchy()
         hierarchy.check()
         return hierarchy
 
-    def add_class(self, name: str, under: Iterable[str] = (), over: Iterable[str] = ()) -> None:
+    def _hierarchy(self) -> Hierarchy:
+        readers = {
+            name: kept
+            for name, people in self._readers.items()
+            if (kept := sorted(set(people).intersection(self._members.get(name, ()))))
+        }
+        signed = frozenset(self._signed & self._under.keys())
+        return Hierarchy(self._under, self._members, self.people, signed, readers)
+
+    def add_class(
+        self, name: str, under: Iterable[str] = (), over: Iterable[str] = (), signed: bool = False
+    ) -> None:
         name = normal_name(name, "class")
         if name in self._under:
             raise UsageError(f"class {name!r} exists; `hackey class link` changes its place")
@@ -54,12 +67,18 @@ class Draft:
         children = [self._class(child) for child in over]
         self._under[name] = list(dict.fromkeys(parents))
         self._members[name] = []
+        if signed:
+            self.sign_class(name)
         for child in children:
             # The new class goes between: a direct link that it makes redundant is dropped.
             links = self._edit(self._under, child)
             for parent in parents:
                 links.pop(parent, None)
             links[name] = None
+
+    def sign_class(self, name: str) -> None:
+        """From a new epoch on. The class is fully signed once the earlier ones are retired."""
+        self._signed.add(self._class(name))
 
     def rename_class(self, old: str, new: str) -> None:
         old, new = self._class(old), normal_name(new, "class")
@@ -76,7 +95,7 @@ class Draft:
             self.renames.append(Event("rename class", old, new))
             self.base = renamed(self.base, {old: new})
         self.rotated = {new if name == old else name for name in self.rotated}
-        self.replace(renamed(Hierarchy(self._under, self._members, self.people), {old: new}))
+        self.replace(renamed(self._hierarchy(), {old: new}))
 
     def remove_class(self, name: str) -> None:
         """Remove a class and keep the order through it: its children go under its parents."""
@@ -98,7 +117,9 @@ class Draft:
             raise UsageError(f"{child} is not directly under {parent}; see `hackey tree`")
         del self._edit(self._under, child)[parent]
 
-    def add_member(self, person: str, class_name: str, key: str | None = None) -> None:
+    def add_member(
+        self, person: str, class_name: str, key: str | None = None, read_only: bool = False
+    ) -> None:
         person, class_name = normal_name(person, "person"), self._class(class_name)
         if key is not None:
             key = normal_public_key(key)
@@ -110,6 +131,12 @@ class Draft:
         elif person not in self.people:
             raise UsageError(f"{person} is new to this vault; give their public key with --key")
         self._edit(self._members, class_name)[person] = None
+        self._readers.setdefault(class_name, ())
+        readers = self._edit(self._readers, class_name)
+        if read_only:
+            readers[person] = None
+        else:
+            readers.pop(person, None)
 
     def remove_member(self, person: str, class_name: str | None = None) -> None:
         """Take a person off one class, or with no class out of the vault altogether."""
@@ -181,4 +208,6 @@ def renamed(hierarchy: Hierarchy, names: Mapping[str, str]) -> Hierarchy:
         for name, parents in hierarchy.under.items()
     }
     members = {names.get(name, name): people for name, people in hierarchy.members.items()}
-    return Hierarchy(under, members, hierarchy.people)
+    readers = {names.get(name, name): people for name, people in hierarchy.readers.items()}
+    signed = frozenset(names.get(name, name) for name in hierarchy.signed)
+    return Hierarchy(under, members, hierarchy.people, signed, readers)

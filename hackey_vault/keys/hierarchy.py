@@ -41,6 +41,10 @@ class Hierarchy:
     """Every class, with its members in the order of its carriers."""
     people: Mapping[str, str] = field(default_factory=dict)
     """Every person, with their public key."""
+    signed: frozenset[str] = frozenset()
+    """The classes whose files must be signed by a writer."""
+    readers: Edges = field(default_factory=dict)
+    """For each class that has any, those of its members who may only read."""
 
     @cached_property
     def over(self) -> Edges:
@@ -65,6 +69,19 @@ class Hierarchy:
 
     def opened_by(self, person: str) -> set[str]:
         return self.at_or_below(*self.held_by(person))
+
+    def may_write(self, person: str) -> set[str]:
+        held = self.held_by(person)
+        return self.at_or_below(
+            *(name for name in held if person not in self.readers.get(name, ()))
+        )
+
+    def writers(self, class_name: str) -> set[str]:
+        """The members of a class or of one above, other than those who may only read."""
+        people: set[str] = set()
+        for name in self.at_or_above(class_name):
+            people |= set(self.members[name]).difference(self.readers.get(name, ()))
+        return people
 
     def check(self) -> None:
         """Refuse a cycle, a key that two people share, and anything past the limits."""

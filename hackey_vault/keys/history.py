@@ -25,6 +25,11 @@ _WORDING = {
     "remove member": "removed {0} from {1}",
     "rotate": "rotated {0}",
     "retire": "retired the epochs of {0} before {1}",
+    "sign class": "made {0} a signed class",
+    "read only": "{0} may only read {1}",
+    "demote": "made {0} read-only in {1}",
+    "promote": "let {0} write {1}",
+    "fewer writers": "{0} has fewer writers",
     "add admin": "made {0} an admin",
     "remove admin": "removed admin {0}",
     "claim": "{0} became the authority",
@@ -32,11 +37,17 @@ _WORDING = {
 
 KEY_ENDED = ("remove person", "replace key")
 """The actions whose detail is a public key that stopped being its subject's."""
-CLOSING = ("retire", "remove admin", "claim")
+CLOSING = ("retire", "remove admin", "claim", "sign class", "demote", "fewer writers")
 """The actions that take a right away, even if nobody loses a class by them."""
+AUTHORITY = "(the authority)"
 FORMER_AUTHORITY = "(former authority)"
-_CLASS_IS_SUBJECT = ("add class", "remove class", "rotate", "link", "unlink", "retire")
-_CLASS_IS_DETAIL = ("add member", "remove member", "link", "unlink")
+_CLASS_IS_SUBJECT = (
+    "add class", "remove class", "rotate", "link", "unlink", "retire", "sign class",
+    "fewer writers",
+)  # fmt: skip
+_CLASS_IS_DETAIL = (
+    "add member", "remove member", "link", "unlink", "read only", "demote", "promote",
+)  # fmt: skip
 
 
 class Event(NamedTuple):

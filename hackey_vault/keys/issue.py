@@ -24,6 +24,7 @@ from .published import READERS_PER_FILTER, SALT_SIZE, PublishedFilter, RootSourc
 from .record import PAST_EPOCH, ClassRecord
 from .rotation import Rotation
 from .unlock import Keychain, class_key, epoch_secret
+from .writers import next_writers
 
 
 class Orphan(NamedTuple):
@@ -67,6 +68,13 @@ def issue(
     _check_size(hierarchy, rotation)
     issuer = _Issuer(master, charter.master_id, keychain, old, hierarchy, entry)
     records = issuer.records(rotation, adopted)
+    for name in rotation.writers.keys() & records.keys():
+        record = records[name]
+        records[name] = record._replace(
+            floor=record.floor or int(record.epoch == 1),  # a new class is fully signed at once
+            signed=record.signed or record.epoch,
+            writers=next_writers(record, record.epoch, rotation.writers[name]),
+        )
     for name, floor in rotation.floors.items():
         records[name] = (records.get(name) or old.record(name))._replace(floor=floor)
     features = old.features | rotation.features

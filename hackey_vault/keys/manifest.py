@@ -26,7 +26,7 @@ from .history import CLOSING, Entry
 from .record import ClassRecord
 
 FORMAT_VERSION = 1
-FEATURES = ("admins", "floors")
+FEATURES = ("admins", "floors", "signed")
 _NO_CHARTER = Charter()
 _MAGIC = b"HACKEYMF"
 _ENVELOPE = struct.Struct(">8s32s64s")
@@ -106,15 +106,18 @@ class Manifest:
         with _well_formed():
             roster = json.loads(bytes(self._roster))
             under, members, people = roster["under"], roster["members"], roster["people"]
+            signed, readers = frozenset(roster.get("signed", ())), roster.get("readers", {})
             if not (
                 under.keys() == members.keys()
+                and under.keys() >= signed
+                and all(set(members[name]) >= set(readers[name]) for name in readers)
                 and under.keys() >= set(chain.from_iterable(under.values()))
                 and people.keys() >= set(chain.from_iterable(members.values()))
                 and under.keys().isdisjoint(("", ".", ".."))
                 and "/" not in "".join(under)
             ):
                 raise ValueError("inconsistent roster")
-            return Hierarchy(under, members, people)
+            return Hierarchy(under, members, people, signed, readers)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
@@ -131,7 +134,10 @@ class Manifest:
         with _well_formed():
             encoded, rules = self._encoded(class_name)
             record = ClassRecord.decode(bytes(encoded))
-            return record.with_rules(bytes(rules)) if rules else record
+            record = record.with_rules(bytes(rules)) if rules else record
+            if bool(record.signed) != (class_name in self.hierarchy.signed):
+                raise ValueError("the roster and the rules disagree")
+            return record
 
     def _encoded(self, class_name: str) -> tuple[Buffer, Buffer]:
         """A class's record and its rules."""
@@ -224,11 +230,14 @@ def _sign(
     ancestors: Sequence[Buffer],
     history: Sequence[Buffer],
 ) -> Manifest:
-    roster = {
+    roster: dict[str, object] = {
         "under": {name: list(parents) for name, parents in hierarchy.under.items()},
         "members": {name: list(members) for name, members in hierarchy.members.items()},
         "people": hierarchy.people,
     }
+    if hierarchy.signed:
+        readers = {name: sorted(people) for name, people in hierarchy.readers.items()}
+        roster |= {"signed": sorted(hierarchy.signed), "readers": readers}
     ends = struct.pack(f">{len(records)}I", *accumulate(map(len, records)))
     pieces: list[Buffer] = [FORMAT_VERSION.to_bytes(2)]
     for section in ([_json(head)], [_json(roster)], [ends], records, ancestors, history):

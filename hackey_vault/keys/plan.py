@@ -12,6 +12,7 @@ from .history import FORMER_AUTHORITY, Access, Event, old_key_of, some
 from .manifest import Manifest
 from .rotation import Rotation, plan_rotation
 from .twins import keep_to_the_truth, refuse_shared_halves
+from .writers import plan_writers
 
 
 class Plan(NamedTuple):
@@ -64,6 +65,7 @@ def plan_change(old: Manifest, draft: Draft, signer: str, *, new_charter: bool =
         rotation.new_secret = set(hierarchy.under)
         rotation.new_key = set(hierarchy.under)
         rotation.features.add("admins")
+    plan_writers(old, hierarchy, authority, admins, rotation)
     return Plan(old, hierarchy, rotation, admins, is_charter, draft.is_claim)
 
 

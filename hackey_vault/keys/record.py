@@ -19,6 +19,15 @@ _HEAD = struct.Struct(">16s16s32sIQ48sII")
 PAST_EPOCH = struct.Struct(">I48s")
 
 
+class Writer(NamedTuple):
+    name: str
+    key: str
+    """Their Ed25519 key, in hex."""
+    first: int
+    last: int = 0
+    """The last epoch in which they could write, or 0 while they can."""
+
+
 class ClassRecord(NamedTuple):
     id: bytes
     secret_salt: bytes
@@ -37,6 +46,17 @@ class ClassRecord(NamedTuple):
     past_epochs: bytes
     floor: int = 0
     """The first epoch whose files are accepted. With one, so is no epoch that the record lacks."""
+    signed: int = 0
+    """The first epoch whose files must be signed, if there is one."""
+    writers: Sequence[Writer] = ()
+
+    @property
+    def is_fully_signed(self) -> bool:
+        return 0 < self.signed <= self.floor
+
+    def writers_in(self, epoch: int) -> dict[str, str]:
+        """Their names, by key."""
+        return {w.key: w.name for w in self.writers if w.first <= epoch <= (w.last or self.epoch)}
 
     @property
     def epoch(self) -> int:
@@ -57,19 +77,24 @@ class ClassRecord(NamedTuple):
 
     def carries_on(self, earlier: "ClassRecord") -> bool:
         """Whether it has kept the past epochs and the rules of an earlier record."""
-        return self.past_epochs.startswith(earlier.past_epochs) and self.floor >= earlier.floor
+        has_rules = self.floor >= earlier.floor and earlier.signed in (0, self.signed)
+        return has_rules and self.past_epochs.startswith(earlier.past_epochs)
 
     def encode_rules(self) -> bytes:
-        rules = {"floor": self.floor}
+        writers = [each for each in self.writers if not 0 < each.last < self.floor]
+        rules = {"floor": self.floor, "signed": self.signed, "writers": writers}
         stated = {name: value for name, value in rules.items() if value}
         return json.dumps(stated, separators=(",", ":")).encode() if stated else b""
 
     def with_rules(self, encoded: bytes) -> Self:
         rules = json.loads(encoded)
-        record = self._replace(floor=int(rules.get("floor", 0)))
-        if not 0 <= record.floor <= self.epoch:
+        floor, signed = int(rules.get("floor", 0)), int(rules.get("signed", 0))
+        writers = [
+            Writer(str(n), str(k), int(a), int(z)) for n, k, a, z in rules.get("writers", ())
+        ]
+        if not all(0 <= e <= self.epoch for e in (floor, signed, *(w.last + 1 for w in writers))):
             raise ValueError("a rule names an epoch that is yet to come")
-        return record
+        return self._replace(floor=floor, signed=signed, writers=writers)
 
     def encode(self) -> bytes:
         head = _HEAD.pack(*self[:6], len(self.key_filters), len(self.member_carriers))

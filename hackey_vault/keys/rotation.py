@@ -26,6 +26,8 @@ class Rotation:
     """Access that seems to end, but goes on."""
     floors: dict[str, int] = field(default_factory=dict)
     """Those that rise."""
+    writers: dict[str, dict[str, str]] = field(default_factory=dict)
+    """For each signed class, its writers' names by key."""
     features: set[str] = field(default_factory=set)
     """The manifest features that it needs."""
 
@@ -38,6 +40,7 @@ def plan_rotation(old: Hierarchy, new: Hierarchy, rotated: Collection[str] = ())
     for name in reach_changed:
         affected.update(old.members.get(name, ()), new.members.get(name, ()))
     _compare_access(old, new, affected, rekeyed, rotation)
+    _compare_signing(old, new, rotation)
     rotation.events += [Event("rotate", name) for name in sorted(rotated)]
     rotation.new_secret.update(rotated)
     # A new n is a new root in every filter at or below its class.
@@ -107,6 +110,17 @@ def _compare_members(
         if name in new.members and (left or not rekeyed.isdisjoint(before)):
             rotation.new_secret.add(name)
     return moved
+
+
+def _compare_signing(old: Hierarchy, new: Hierarchy, rotation: Rotation) -> None:
+    rotation.events += [Event("sign class", name) for name in sorted(new.signed - old.signed)]
+    for name in sorted({*old.readers, *new.readers} & new.under.keys()):
+        before, after = set(old.readers.get(name, ())), set(new.readers.get(name, ()))
+        for person in sorted(after - before):
+            was_in = person in old.members.get(name, ())
+            rotation.events.append(Event("demote" if was_in else "read only", person, name))
+        promoted = (before - after).intersection(new.members[name])
+        rotation.events += [Event("promote", person, name) for person in sorted(promoted)]
 
 
 def _compare_access(

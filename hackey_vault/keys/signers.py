@@ -3,10 +3,8 @@
 from collections.abc import Iterator
 
 from ..identity.keys import halves
-from .history import FORMER_AUTHORITY, Entry
+from .history import AUTHORITY, FORMER_AUTHORITY, Entry
 from .manifest import Manifest
-
-AUTHORITY = "(the authority)"
 
 
 def attributed(manifest: Manifest) -> Iterator[tuple[Entry, str | None]]:

@@ -46,3 +46,15 @@ def no_such_class(manifest: Manifest, name: str) -> str:
     if (present := former_names(manifest.history()).get(name)) in classes:
         return f"No such class; it was renamed to {present}"
     return f"No such class{suggest(name, classes)}; a path is CLASS/NAME"
+
+
+def read_only_member(manifest: Manifest, key: str | None, class_name: str) -> str:
+    """`key` is None for keys that were lent."""
+    if key is None:
+        return (
+            f"{class_name} is a signed class, which borrowed keys can only read; work as a writer"
+        )
+    return (
+        f"{person_with(manifest, key) or 'this identity'} may only read {class_name}; "
+        f"{granters(manifest)} can change that, with `hackey member add` and no --read-only"
+    )

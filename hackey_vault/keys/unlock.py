@@ -1,7 +1,7 @@
 """A reader's side: from an identity, through the filters, to the keys of a class."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -34,7 +34,12 @@ class ClassKeys(Secret):
     """The keys of one class: its current epoch's, and through that every earlier one's."""
 
     def __init__(
-        self, context: bytes, record: ClassRecord, secret: bytes, master: Master | None = None
+        self,
+        context: bytes,
+        record: ClassRecord,
+        secret: bytes,
+        master: Master | None = None,
+        identity: Identity | None = None,
     ) -> None:
         self.context = context
         self.record = record
@@ -47,6 +52,14 @@ class ClassKeys(Secret):
         self.is_admins = master is not None
         self._secrets = {self.epoch: secret}
         self._ciphers: dict[int, AESGCM] = {}
+        self.writers_in = lru_cache(16)(record.writers_in)
+        is_writer = (
+            identity
+            and record.signed
+            and identity.verifying_key.hex() in self.writers_in(self.epoch)
+        )
+        self.signer = identity if is_writer else None
+        """Who signs new files. Without one, a signed class can only be read."""
 
     def secret_of(self, epoch: int) -> bytes:
         known = next(later for later in range(epoch, self.epoch + 1) if later in self._secrets)
@@ -122,5 +135,5 @@ class Keychain(Secret):
         for reader in readers:
             if key := open_any(record.key_filters, reader, context):
                 secret = epoch_secret(key, context, record.epoch)
-                return ClassKeys(context, record, secret, self.master)
+                return ClassKeys(context, record, secret, self.master, self._identity)
         raise AccessDenied(no_access(self._manifest, self._identity.public_key, class_name))

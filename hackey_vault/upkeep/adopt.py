@@ -1,5 +1,6 @@
 """Vouching for files that their class refuses. Nothing else ever rewrites one."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ from ..folders.blame import Blame
 from ..folders.content import StoredFile
 from ..folders.listing import Node, Role
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place, copy_content
-from ..format.header import Kind
+from ..format.header import Kind, Unsigned
 from ..vault.open import Vault
 from . import layout, repairs
 from .sweep import everything_in, refuse_early
@@ -46,9 +47,12 @@ def refused_at(vault: Vault, place: Place) -> Iterator[Refused]:
         folder.stat(path)  # which says that it is missing
     for node in (node for node in nodes if node.role in _ADOPTABLE):
         try:
-            with Blame(folder.plain(node.path)):
-                folder.open_stored(node).close()
-        except Retired:
+            with Blame(folder.plain(node.path)), folder.open_stored(node) as file:
+                if file.header.is_signed:
+                    if node.role is Role.STRAY or not file.header.binds(node.path):
+                        raise Unsigned("it was signed for another path")
+                    deque(file.blocks(), maxlen=0)
+        except (Retired, Unsigned):
             with Blame(folder.plain(node.path)), folder.open_stored(node, vouched=True) as file:
                 yield Refused(Place(folder, node.path), node, file.source.version())
         except (FileNotFoundError, IntegrityError):

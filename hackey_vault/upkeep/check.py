@@ -20,14 +20,13 @@ from ..errors import (
     explain,
 )
 from ..folders import moves
-from ..folders.body import BodyReader
 from ..folders.content import StoredFile
 from ..folders.folder import FOR_WRITING, ClassFolder
 from ..folders.listing import Node, Role, is_litter
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place
-from ..format.header import ON_ITS_WAY, Kind, UnknownEpoch, digest_of
+from ..format.header import ON_ITS_WAY, Kind, UnknownEpoch, Unsigned, digest_of
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path
-from ..format.offsets import EMPTY_FILE_SIZE
+from ..format.signed import MARKER_SIZES
 from ..vault.open import Vault
 from . import layout, repairs
 from .findings import Finding, Problem, Remedy, settle
@@ -80,9 +79,10 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
                 return [("early", f"it is of epoch {file.header.epoch}, which the manifest lacks")]
             faults = _header_faults(node, file)
             try:
-                body = BodyReader(file.source, file.header.file_key, file.remote)
-                for _ in body.blocks():
+                for _ in file.body.blocks():
                     pass
+            except Unsigned:
+                raise
             except IntegrityError as error:
                 faults.insert(0, ("damaged", str(error)))
             return faults
@@ -92,8 +92,9 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
         return [("unreadable", "it kept changing while it was read")]
     except UnknownEpoch as error:
         return [("early", str(error))]
-    except Retired as error:
-        return [("retired", f"{f'its copy {node.key}: ' * node.is_unplaced}{error}")]
+    except (Retired, Unsigned) as error:
+        problem: Problem = "retired" if isinstance(error, Retired) else "unsigned"
+        return [(problem, f"{f'its copy {node.key}: ' * node.is_unplaced}{error}")]
     except IntegrityError as error:
         if node.role is Role.STRAY:
             return [("stray", f"{node.key} is no file of this class")]
@@ -217,6 +218,8 @@ class _ClassCheck:
                 return Remedy("renames the file", partial(repairs.name_clash, folder, node))
             case "conflict":
                 return Remedy("gives it a name", partial(repairs.name_conflict, folder, node))
+            case "misplaced" if folder.keys.record.signed:  # a reader may have put it there
+                return _VOUCH
             case "misplaced":
                 rescue = partial(repairs.rescue, folder, node, self._origin(node))
                 return Remedy(f"moves it to {folder.plain((repairs.LOST_AND_FOUND,))}", rescue)
@@ -228,7 +231,7 @@ class _ClassCheck:
                 return self._move_remedy(Place(folder, node.path[:-1]))
             case "lost-epoch":
                 return "make the lost changes again, then run `hackey reencrypt`"
-            case "retired":
+            case "retired" | "unsigned":
                 return _VOUCH
             case "stray":
                 return "look at it, and move it out of the store"
@@ -236,7 +239,7 @@ class _ClassCheck:
                 return "it was not checked"
         if node.role is not Role.MARKER:
             return "restore it from a backup" if node.is_unplaced else _RESTORE
-        if node.path[-1] == FOLDER_MARKER and node.stored_size <= EMPTY_FILE_SIZE:
+        if node.path[-1] == FOLDER_MARKER and node.stored_size <= repairs.marker_size(folder):
             return Remedy("writes a new one", partial(repairs.renew_marker, folder, node))
         return f"move {node.key} out of the store; the folder's files do not need it"
 
@@ -244,7 +247,9 @@ class _ClassCheck:
         target = moves.unfinished_move(source)
         if target is None:
             return "run `hackey mv` again if it has not finished"
-        if place := repairs.place_in_class(source.folder, target):
+        # In a signed class, a reader could put an old note back to have today's files moved.
+        is_signed = source.folder.keys.record.signed
+        if not is_signed and (place := repairs.place_in_class(source.folder, target)):
             tops = source.path, place.path
             if any(node.path[: len(top)] == top for node in self._early for top in tops):
                 return _WAIT
@@ -274,7 +279,7 @@ class _ClassCheck:
                 items = list(folder.backend.walk(key))
             except FileNotFoundError:
                 continue
-            markers = (f"{key}/{item.name}" for item in items if item.size == EMPTY_FILE_SIZE)
+            markers = (f"{key}/{item.name}" for item in items if item.size in MARKER_SIZES)
             if not (any(map(layout.may_hold_data, items)) or any(map(self._is_early, markers))):
                 detail = f"the directory {key} holds no file"
                 finding = Finding("leftover", folder.plain(tree[0].path), key, detail)

@@ -14,6 +14,7 @@ Problem = Literal[
     "orphan",
     "lost-epoch",
     "retired",
+    "unsigned",
     "interrupted-rename",
     "interrupted-move",
     "leftover",

@@ -9,7 +9,7 @@ from ..folders.folder import CLASSES_DIR, NOW, class_key
 from ..folders.listing import is_junk
 from ..format.header import ON_ITS_WAY
 from ..format.names import FOLDER_MARKER, stored_marker
-from ..format.offsets import EMPTY_FILE_SIZE
+from ..format.signed import MARKER_SIZES
 from ..keys.manifest import Manifest
 from ..stores.backend import TEMPORARY_DIR, Backend, Item
 from ..vault import manifests
@@ -154,7 +154,7 @@ def _orphans(
 
 def may_hold_data(item: Item) -> bool:
     is_marker = item.name.rpartition("/")[2].startswith(stored_marker(FOLDER_MARKER))
-    return not (item.is_dir or is_junk(item) or (is_marker and item.size == EMPTY_FILE_SIZE))
+    return not (item.is_dir or is_junk(item) or (is_marker and item.size in MARKER_SIZES))
 
 
 def remove_directory(backend: Backend, key: str, items: Sequence[Item]) -> str:

@@ -1,6 +1,7 @@
 """Giving the files of older epochs new file keys, so that saved keys open nothing."""
 
 import errno
+import logging
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
@@ -12,6 +13,8 @@ from ..errors import AccessDenied, FileChanged, Retired, UpgradeNeeded, VaultErr
 from ..folders.folder import FOR_WRITING, NOW
 from ..folders.listing import Node, Role
 from ..folders.moves import Place, copy_content
+from ..format.header import Unsigned
+from ..keys.history import some
 from ..keys.record import ClassRecord
 from ..vault.open import Vault
 from . import layout
@@ -30,7 +33,7 @@ class Reencryption:
     errors: list[OSError] = field(default_factory=list)
     """One for each file that was left as it was, and each folder that could not be seen into."""
     retired: list[str] = field(default_factory=list)
-    """The files below their class's floor, which only `adopt` rewrites."""
+    """Files below their class's floor, or that no writer signed. Only `adopt` takes those."""
 
 
 class _Outcome(Enum):
@@ -43,7 +46,13 @@ class _Outcome(Enum):
 def reencrypt(
     vault: Vault, class_name: str | None, executor: Executor | None, callback: Callback
 ) -> Reencryption:
-    return reencrypt_classes(vault, chosen_classes(vault, class_name), executor, callback)[0]
+    classes = chosen_classes(vault, class_name)
+    if skipped := [name for name in classes if not vault.folder(name).is_writable]:
+        if skipped == classes:
+            vault.folder(skipped[0]).require_writable()
+        logging.getLogger(__name__).warning("left out what you may only read: %s", some(skipped))
+    writable = [name for name in classes if name not in skipped]
+    return reencrypt_classes(vault, writable, executor, callback)[0]
 
 
 def reencrypt_classes(
@@ -124,7 +133,7 @@ def _rewrite(vault: Vault, class_name: str, node: Node) -> _Outcome | OSError:
             copy_content(file, Place(folder, node.path), unchanged=file.source)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileChanged):
         return _Outcome.MOVED
-    except Retired:
+    except (Retired, Unsigned):  # or a reader could plant one, to keep a floor from rising
         return _Outcome.RETIRED
     except UpgradeNeeded as error:  # a former member can forge one, so it must not stop the rest
         return OSError(errno.ENOTSUP, str(error), folder.plain(node.path))

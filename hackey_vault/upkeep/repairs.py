@@ -18,7 +18,7 @@ from ..folders.listing import Node, Role
 from ..folders.moves import WHOLE_FILE_PREFETCH, Place
 from ..format.header import HEADER_SIZE, Attributes, Kind
 from ..format.names import Path, normal_name, to_bytes
-from ..format.offsets import EMPTY_FILE_SIZE
+from ..format.signed import MARKER_SIZES
 from ..stores.backend import Item, Terms
 from .layout import remove_directory
 
@@ -119,9 +119,13 @@ def remove_spare_marker(folder: ClassFolder, node: Node) -> str:
     return "removed"
 
 
+def marker_size(folder: ClassFolder) -> int:
+    return MARKER_SIZES[bool(folder.keys.record.signed)]
+
+
 def renew_marker(folder: ClassFolder, node: Node) -> str:
     with Blame(folder.plain(node.path)), folder.backend.open(node.key) as old:
-        if old.size > EMPTY_FILE_SIZE:
+        if old.size > marker_size(folder):
             raise failure(errno.ESTALE, folder.plain(node.path))
         folder.write(node.path, Attributes(Kind.FOLDER, FOLDER_MODE), b"", Terms(unchanged=old))
     return f"wrote a new one, with mode {FOLDER_MODE:o}"

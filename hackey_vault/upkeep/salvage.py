@@ -8,9 +8,10 @@ from typing import BinaryIO, NamedTuple
 
 from ..errors import IntegrityError, Retired
 from ..folders.blame import Blame, failure
+from ..folders.content import StoredFile
 from ..folders.moves import Place
 from ..format.body import Chunks
-from ..format.header import Header, UnknownEpoch, mended
+from ..format.header import Header, UnknownEpoch, Unsigned, mended
 from ..format.offsets import PLAIN_CHUNK, STORED_CHUNK, TAG_SIZE, stored_offset_of
 from ..stores.backend import Source
 
@@ -25,8 +26,11 @@ class Salvage(NamedTuple):
     """Ranges, without their end. The last ends in None if the file's true size is lost too."""
 
 
-def salvage(place: Place, local: str) -> Salvage:
-    """Write a new local file, with zeros where chunks are missing from the middle."""
+def salvage(place: Place, local: str, vouched: bool = False) -> Salvage:
+    """Write a new local file, with zeros where chunks are missing from the middle.
+
+    For a file that is `vouched` for, its class's floor and its signature are not checked.
+    """
     folder, path = place
     if folder.stat(path).is_directory:
         raise failure(errno.EISDIR, str(place), "Is a folder; salvage takes one file")
@@ -34,9 +38,12 @@ def salvage(place: Place, local: str) -> Salvage:
         source = folder.backend.open(folder.key(path))
     with source:
         with Blame(str(place)):
-            header = _header(place, source)
-            header.slot_of(path)
-        chunks = _intact_chunks(place, source, Chunks(header.file_key, source.head))
+            header = _header(place, source, vouched)
+            slot = header.slot_of(path)
+        if header.is_signed:
+            chunks = _intact_leaves(_signed_file(place, source, header, slot))
+        else:
+            chunks = _intact_chunks(place, source, Chunks(header.file_key, source.head))
         try:
             descriptor = os.open(local, _CREATE, 0o600)
         except FileExistsError:
@@ -53,15 +60,15 @@ def salvage(place: Place, local: str) -> Salvage:
     return result
 
 
-def _header(place: Place, source: Source) -> Header:
+def _header(place: Place, source: Source, vouched: bool) -> Header:
     try:
-        return place.folder.header_of(source)
-    except (UnknownEpoch, Retired):
+        return place.folder.header_of(source, vouched)
+    except (UnknownEpoch, Retired, Unsigned):
         raise
     except IntegrityError:
         for guess in mended(place.folder.keys, source.head):
             with suppress(IntegrityError):
-                return Header.open(place.folder.keys, guess)
+                return Header.open(place.folder.keys, guess, vouched)
     raise IntegrityError("its header, which holds its only key, is beyond repair")
 
 
@@ -79,6 +86,31 @@ def _save(chunks: Iterator[tuple[int, bytes]], file: BinaryIO) -> Salvage:
             file.truncate(position)
             return Salvage(saved, missing)
     return Salvage(saved, [*missing, (position, None)])
+
+
+def _signed_file(place: Place, source: Source, header: Header, slot: int) -> StoredFile:
+    try:
+        return StoredFile(str(place), source, header, slot, place.folder.backend.traits.remote)
+    except IntegrityError as error:
+        raise IntegrityError(
+            f"{place}: {error}, so nothing in it is proved to be a writer's; "
+            "restore it from a backup, or take it on trust with --vouch"
+        ) from None
+
+
+def _intact_leaves(file: StoredFile) -> Iterator[tuple[int, bytes]]:
+    def read(start: int, size: int) -> bytes | None:
+        with suppress(IntegrityError):
+            return file.read(start, start + size)
+        return None
+
+    step = _FETCH_CHUNKS * PLAIN_CHUNK
+    for start in range(0, file.size + 1, step):
+        whole = read(start, step)
+        for at in range(0, min(step, file.size + 1 - start), PLAIN_CHUNK):
+            leaf = read(start + at, PLAIN_CHUNK) if whole is None else whole[at : at + PLAIN_CHUNK]
+            if leaf is not None:
+                yield (start + at) // PLAIN_CHUNK, leaf
 
 
 def _intact_chunks(place: Place, source: Source, chunks: Chunks) -> Iterator[tuple[int, bytes]]:

@@ -139,5 +139,6 @@ def _summarise(
         floor=record.floor,
         retired=retired,
         exposed_to=former,
-        forgeable=max(left.values(), default=0) > record.began(record.floor or 1),
+        forgeable=max(left.values(), default=0) > record.began(record.floor or 1)
+        or any(each.last >= (record.floor or 1) for each in record.writers),
     )

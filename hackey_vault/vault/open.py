@@ -27,13 +27,14 @@ from ..identity.keys import Identity
 from ..identity.trust import Trust
 from ..keys import loans
 from ..keys.manifest import Manifest
-from ..keys.standing import no_such_class
+from ..keys.standing import no_such_class, read_only_member
 from ..keys.unlock import ClassKeys, Keychain
 from ..stores.backend import Backend, Item
 from ..stores.connect import connect
 from . import manifests, trust
 from .kept import Kept
 from .pins import Pin, Pins
+from .read_only import read_only
 from .settings import Settings
 from .state import state_dir
 
@@ -195,6 +196,9 @@ class Vault:
             raise failure(errno.ENOENT, name, no_such_class(view.manifest, name))
         if loans.any_borrowed():
             if keys := loans.borrowed_keys(view.manifest, name):
+                with suppress(IdentityError, AccessDenied):
+                    if keys.record.signed:  # which only an identity can write
+                        return self._new_folder(view, name, self._keychain(view).unlock(name))
                 return self._new_folder(view, name, keys)  # not kept: the loan may end
             try:
                 self._keychain(view)
@@ -207,7 +211,11 @@ class Vault:
         return view.folders[name]
 
     def _new_folder(self, view: _View, name: str, keys: ClassKeys) -> ClassFolder:
-        return ClassFolder(view.backend, name, keys, partial(self.folder, name))
+        backend = view.backend
+        if keys.record.signed and not keys.signer:  # to spare them files that nobody would accept
+            key = self._identity.public_key if self._identity else None
+            backend = read_only(backend, partial(_refusal, view.manifest, key, name))
+        return ClassFolder(backend, name, keys, partial(self.folder, name))
 
     def _keychain(self, view: _View) -> Keychain:
         if view.keychain is None:
@@ -289,6 +297,12 @@ class Vault:
         return VaultError(
             f"there is no vault at {location}; check the location, or make one with `hackey init`"
         )
+
+
+def _refusal(manifest: Manifest, key: str | None, class_name: str) -> AccessDenied:
+    error = AccessDenied(read_only_member(manifest, key, class_name))
+    error.errno = errno.EROFS
+    return error
 
 
 _shared: WeakValueDictionary[str, Vault] = WeakValueDictionary()

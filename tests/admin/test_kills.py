@@ -43,6 +43,7 @@ COMMANDS = {
         None,
         lambda m: "bob" not in m.hierarchy.people and m.record("audit").floor == 2,
     ),
+    "class sign": ("root", "class sign eng", None, lambda m: m.record("eng").is_fully_signed),
     "adopt": ("root", "adopt eng/a", plant, lambda m: m.record("eng").floor == 2),
 }
 
@@ -80,6 +81,7 @@ def test_killed_at_each_step(tmp_path, monkeypatch, machine, store, name):  # no
         machine(f"newcomer {states}")
         if name != "adopt":
             assert contents(org.fs("alice")) == FILES
+            assert org.fs("alice").du("", total=False) == dict.fromkeys(FILES, 1)
         machine("admins")
         command()
         manifest, fs = newest(org), org.fs(person)

@@ -2,6 +2,7 @@
 
 import random
 import threading
+from functools import partial
 
 import pytest
 
@@ -10,6 +11,7 @@ from hackey_vault.stores import s3_upload
 from hackey_vault.stores.backend import VERSION_SIZE
 from hackey_vault.vault import open as vault
 
+from ..support.machines import machine  # noqa: F401
 from ..support.s3_wire import (
     Request,
     fs,  # noqa: F401
@@ -33,6 +35,33 @@ def test_a_small_file_is_one_put_and_one_get(fs, wire, size, monkeypatch):
     assert wire.take() == {"LIST": 1, "PUT": 1}
     assert fs.cat_file("eng/new/folder/file") == data
     assert wire.take() == {"GET": 1}
+
+
+def test_a_signed_range_and_a_charter_each_cost_at_most_two_more(org, wire, machine, monkeypatch):
+    monkeypatch.setattr("hackey_vault.folders.clashes._TRUSTED_FOR", 600)
+
+    def requests(work):
+        wire.take()
+        work()
+        return len(wire.requests)
+
+    def opening(name):
+        machine(name)
+        return [requests(lambda: org.fs("bob").ls("")) for _ in ("newcomer", "pinned")]
+
+    plain = opening("before")
+    for index in range(3):
+        org.change().add_admin("ann", key=org.key(f"ann{index}")).commit()
+    assert opening("after") == [plain[0] + 2, plain[1]]
+
+    org.authority.sign_class("audit")
+    fs, data = org.fs("bob"), bytes(17 << 20)
+    fs.pipe({"eng/f": data, "audit/f": data})
+    for start, end in ((100, 200), ((8 << 20) - 9, (8 << 20) + 9), (len(data) - 9, len(data))):
+        plain, signed = (
+            requests(partial(fs.cat_file, p, start, end)) for p in ("eng/f", "audit/f")
+        )
+        assert signed <= plain + 2
 
 
 def test_a_file_object_costs_the_same(fs, wire):

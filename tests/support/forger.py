@@ -6,8 +6,10 @@ from pathlib import Path
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from hackey_vault import Authority
-from hackey_vault.format.body import encrypt_whole
+from hackey_vault.folders.signed import signed_whole
+from hackey_vault.format.body import decryptor, encrypt_whole
 from hackey_vault.format.header import Attributes, Header
+from hackey_vault.format.offsets import FIRST_CHUNK
 from hackey_vault.identity import identity_file
 from hackey_vault.kdf import Label, derive, random_bytes
 from hackey_vault.keys.published import RootSource, open_any
@@ -78,3 +80,23 @@ class Fork:
         for name in ("manifests", "charters"):
             shutil.rmtree(Path(self._org.vault, name), ignore_errors=True)
         self.plant()
+
+
+class SigningForger(Forger):
+    """Takes a signed file apart, and stores what they like under a header of their own."""
+
+    def take_apart(self, path):
+        """Return its attributes, and its body as the class's key decrypts it."""
+        stored = Storage(self.org)[self.key_of(path)]
+        header = Header.open(self.keys, stored, vouched=True)
+        stream = decryptor(header.file_key, stored)
+        return header.slots[0][1], stream.update(stored[FIRST_CHUNK:]) + stream.finalize()
+
+    def plant_signed(self, path, attributes, body=None, content=b"forged", epoch=None):
+        """With no `body`, they sign `content` with their own key."""
+        header, key = self.header(epoch), self.key_of(path)
+        header.is_signed, header.signer = True, self.identity
+        sealed = header.seal(path, attributes if attributes.mtime_ns else attributes.dated(1))
+        body = signed_whole(header, content) if body is None else body
+        Storage(self.org)[key] = sealed + encrypt_whole(header.file_key, body)
+        return key

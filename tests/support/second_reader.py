@@ -1,6 +1,7 @@
 """A reader written from docs/format.md. It imports nothing of ours."""
 
 import base64
+import bisect
 import hashlib
 import itertools
 import json
@@ -73,7 +74,7 @@ def read_manifest(vault, fingerprint):
         sections.append(body[at + 4 : at + 4 + size])
         at += 4 + size
     head, roster = json.loads(sections[0]), json.loads(sections[1])
-    assert set(head["features"]) <= {"admins", "floors"} and head["number"] == int(
+    assert set(head["features"]) <= {"admins", "floors", "signed"} and head["number"] == int(
         newest.name[-12:]
     )
     authority, charter = signer, None
@@ -180,7 +181,35 @@ def read_file(record, secrets, data, path):
     decryptor = Cobblestone256Decryptor(slot[:32], b"hackey-vault/1 body")
     content = decryptor.update(data[230:]) + decryptor.finalize()
     assert len(content) == len(data) - 286 - 16 * ((len(data) - 286) // 16400 + 1)
-    return {1: "file", 2: "symlink", 3: "directory"}[slot[32]], int.from_bytes(slot[33:35]), content
+    assert slot[32] >> 7 == (0 < record.rules.get("signed", 0) <= epoch)
+    if slot[32] >> 7:
+        writers = [key for _, key, a, z in record.rules["writers"] if a <= epoch <= (z or epoch)]
+        content = signed_content(content, data[:24] + record.context + slot[32:], writers)
+    kind = {1: "file", 2: "symlink", 3: "directory"}[slot[32] & 127]
+    return kind, int.from_bytes(slot[33:35]), content
+
+
+def signed_content(body, described, writers):
+    def stored_size(n):
+        return n + 32 * -(-n // 2**14) + 32 * (n // 2**23) + 96
+
+    def node(content):
+        starts = range(0, len(content), 2**14)
+        return b"".join(hashlib.sha256(content[at : at + 2**14]).digest() for at in starts)
+
+    size = bisect.bisect_left(range(len(body)), len(body), key=stored_size)
+    assert stored_size(size) == len(body)
+    content, index = b"", b""
+    for _ in range(size // 2**23):
+        group, its_node, body = body[: 2**23], body[2**23 : 2**23 + 2**14], body[2**23 + 2**14 :]
+        assert node(group) == its_node
+        content, index = content + group, index + hashlib.sha256(its_node).digest()
+    rest = body[: size % 2**23]
+    index += node(rest)
+    assert body[len(rest) : -96] == index and body[-96:-64].hex() in writers
+    message = described + size.to_bytes(8) + hashlib.sha256(index).digest()
+    verify(body[-96:-64], body[-64:], b"file", message)
+    return content + rest
 
 
 def read_vault(vault, fingerprint, seed):

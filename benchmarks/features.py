@@ -1,0 +1,99 @@
+"""What a signed class, and a long line of charters, cost over a vault without them."""
+
+import logging
+import os
+import random
+from collections.abc import Iterator
+from functools import partial
+
+from hackey_vault import HackeyFileSystem
+
+from .frame import Bench, benchmark
+from .samples import SMALL, Sample, large_file, new_key, small_files
+from .timing import GIB, MIB, Contender, Row, remove, run
+
+CLASSES = {"ours": "signed", "an unsigned class": "c0"}
+
+
+def _sample(bench: Bench) -> Sample:
+    logging.getLogger("hackey_vault").setLevel(logging.ERROR)
+    sample = Sample(bench.home / "ours")
+    sample.authority.change().add_class("signed", under="c0", signed=True).commit()
+    return sample
+
+
+def _put_and_get(
+    bench: Bench, source: os.PathLike[str], what: str, fills: int, *flags: str
+) -> Iterator[Row]:
+    sample, out = _sample(bench), bench.home / "out"
+    puts = {n: sample.command("put", *flags, source, f"{c}/a") for n, c in CLASSES.items()}
+    contenders = {name: Contender(put, finish=sample.empty) for name, put in puts.items()}
+    yield from bench.rows(f"signed: `put` {what}", contenders, fills=fills)
+
+    def check() -> None:
+        run("diff", "-r", source, out)
+        remove(out)
+
+    for put in puts.values():
+        put()
+    gets = {n: sample.command("get", *flags, f"{c}/a", out) for n, c in CLASSES.items()}
+    yield from bench.rows(
+        f"signed: `get` {what}",
+        {n: Contender(g, finish=check) for n, g in gets.items()},
+        fills=fills,
+    )
+
+
+@benchmark(room=4 * GIB)
+def signed_large(bench: Bench) -> Iterator[Row]:
+    source = large_file(bench.home / "source", bench.scale * GIB)
+    yield from _put_and_get(bench, source, f"{bench.scale} GiB", GIB)
+
+
+@benchmark()
+def signed_small(bench: Bench) -> Iterator[Row]:
+    count = bench.scale * 5_000
+    source = small_files(bench.home / "source", count)
+    yield from _put_and_get(bench, source, f"{count:,} files of 4 KiB", 0, "-r")
+
+
+@benchmark(disk=True, room=21 * GIB, scales=False, slow=True)
+def signed_ranges(bench: Bench) -> Iterator[Row]:
+    fs, block, size = _sample(bench).fs, os.urandom(MIB), 10 * GIB
+    for name in CLASSES.values():
+        with fs.open(f"{name}/a", "wb") as file:
+            for _ in range(size // MIB):
+                file.write(block)
+
+    def read_at_random(name: str) -> None:
+        rng = random.Random(1)
+        with fs.open(f"{name}/a") as file:
+            for _ in range(20_000):
+                file.seek(rng.randrange(size - SMALL))
+                assert len(file.read(SMALL)) == SMALL
+
+    contenders = {who: Contender(partial(read_at_random, name)) for who, name in CLASSES.items()}
+    for contender in contenders.values():
+        contender.run()  # on a disk, so that both find their chunks in the page cache
+    yield from bench.rows("signed: 20,000 random 4 KiB reads in 10 GiB", contenders)
+
+
+@benchmark(scales=False)
+def charters(bench: Bench) -> Iterator[Row]:
+    logging.getLogger("hackey_vault").setLevel(logging.ERROR)
+    samples = {name: Sample(bench.home / name, 10, 10) for name in ("ours", "no charter")}
+    for _ in range(100):
+        samples["ours"].authority.change().add_admin("ann", key=new_key()).commit()
+    for sample in samples.values():
+        sample.fs.pipe_file("c0/a", b"a")
+
+    def open_often(sample: Sample) -> None:
+        for _ in range(300):
+            key_file = sample.home / "top.key"
+            fs = HackeyFileSystem(sample.vault, key_file=key_file, skip_instance_cache=True)
+            assert fs.cat_file("c0/a") == b"a"
+
+    commands = {name: Contender(each.command("cat", "c0/a")) for name, each in samples.items()}
+    yield from bench.rows("`cat`, 100 charters", commands, brief=True)
+    calls = {name: Contender(partial(open_often, each)) for name, each in samples.items()}
+    yield from bench.rows("opening 300 times in Python, 100 charters", calls)

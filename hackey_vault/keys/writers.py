@@ -1,0 +1,83 @@
+"""Who may sign the files of a signed class. Any change to that starts an epoch."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+from ..errors import UsageError
+from ..identity.keys import halves
+from .hierarchy import Hierarchy
+from .history import AUTHORITY, CLOSING, FORMER_AUTHORITY, Event, some
+from .manifest import Manifest
+from .record import ClassRecord, Writer
+from .rotation import Rotation
+
+
+def plan_writers(
+    old: Manifest, new: Hierarchy, authority: str, admins: Mapping[str, str], rotation: Rotation
+) -> None:
+    signing_key = cache(lambda public_key: halves(public_key)[1].hex())
+    everywhere = {signing_key(key): name for name, key in {AUTHORITY: authority, **admins}.items()}
+    is_told = bool(rotation.lost) or any(event.action in CLOSING for event in rotation.events)
+    for name in sorted(new.signed):
+        members = {signing_key(new.people[person]): person for person in sorted(new.writers(name))}
+        writers = rotation.writers[name] = everywhere | members
+        record = old.record(name) if name in old.hierarchy.under else None
+        before = record.writers_in(record.epoch) if record else {}
+        if writers != before:
+            rotation.new_key.add(name)
+        if before.keys() - writers.keys() and not is_told:
+            rotation.events.append(Event("fewer writers", name))
+        rotation.features |= {"floors", "signed"}
+    for action, person, name in rotation.events:
+        if action in ("demote", "read only"):
+            below, key = sorted(new.at_or_below(name) & new.signed), signing_key(new.people[person])
+            if kept := [
+                each for each in below if person in admins or key in rotation.writers[each]
+            ]:
+                how = (
+                    "as an admin"
+                    if person in admins or key in everywhere
+                    else "through another class"
+                )
+                rotation.notes.append(f"{person} still writes {some(kept)}, {how}")
+    require_signed_for_readers(old, new)
+
+
+def require_signed_for_readers(old: Manifest, new: Hierarchy) -> None:
+    """Whoever reads an unsigned file can also make one."""
+
+    def is_fully_signed(name: str) -> bool:
+        return (
+            old.record(name).is_fully_signed if name in old.hierarchy.under else name in new.signed
+        )
+
+    for name, readers in sorted(new.readers.items()):
+        if lacking := sorted(each for each in new.at_or_below(name) if not is_fully_signed(each)):
+            cures = (
+                f"run `hackey class sign {each}`" if each in old.hierarchy.under
+                else f"add {each} with --signed"
+                for each in lacking
+            )  # fmt: skip
+            raise UsageError(
+                f"{some(sorted(readers))} may only read {name} and all below it, but could write "
+                f"what is not fully signed: {some(lacking)}; first {some(cures)}"
+            )
+
+
+def next_writers(old: ClassRecord, epoch: int, writers: Mapping[str, str]) -> Sequence[Writer]:
+    """A record's list, for a new epoch in which these may write."""
+    listed, staying = [], set()
+    for each in old.writers:
+        if each.last:
+            listed.append(each)
+        elif writers.get(each.key) == each.name:
+            listed.append(each)
+            staying.add(each.key)
+        else:
+            is_former = each.name == AUTHORITY and each.key not in writers
+            listed.append(
+                each._replace(name=FORMER_AUTHORITY if is_former else each.name, last=epoch - 1)
+            )
+    return listed + [
+        Writer(name, key, epoch) for key, name in writers.items() if key not in staying
+    ]
