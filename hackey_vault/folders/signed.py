@@ -43,7 +43,7 @@ class SignedWriter(BodyWriter):
         self._index = bytearray()
         self._node = node = bytearray()
         self._hashing = Relay(lambda block: node.extend(signed.node_of(block)))
-        self._buffers = Relay.buffers(BLOCK_SIZE)
+        self._blocks = Relay.buffers(BLOCK_SIZE)
         self._block: bytearray | memoryview = bytearray()  # it grows, so a small file needs little
         self._filled = self._size = 0
 
@@ -55,7 +55,7 @@ class SignedWriter(BodyWriter):
             self._filled += len(piece)
             if self._filled == BLOCK_SIZE:
                 self._pass_on()
-                self._block, self._filled = next(self._buffers), 0
+                self._block, self._filled = next(self._blocks), 0
 
     def _pass_on(self) -> None:
         block = memoryview(self._block)[: self._filled]
