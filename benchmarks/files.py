@@ -15,7 +15,7 @@ def _large(bench: Bench) -> dict[str, tuple[Command, Command, partial[None]]]:
     """For each contender: its put, its get, and how to empty its store."""
     home = bench.home
     sample, source = Sample(home / "ours"), large_file(home / "source", bench.scale * GIB)
-    out, aged, key, crypt = home / "out", home / "aged", home / "age.key", home / "crypt"
+    out, aged, key = home / "out", home / "aged", home / "age.key"
     run("age-keygen", "-o", key)
     return {
         "ours": (
@@ -28,21 +28,16 @@ def _large(bench: Bench) -> dict[str, tuple[Command, Command, partial[None]]]:
             Command("age", "-d", "-i", key, "-o", out, aged),
             partial(remove, aged),
         ),
-        "rclone crypt": (
-            rclone(crypt, "copyto", source, "crypt:a"),
-            rclone(crypt, "copyto", "crypt:a", out),
-            partial(remove, crypt),
-        ),
     }
 
 
-@benchmark("age", "rclone", disk=True, room=2 * GIB)
+@benchmark("age", disk=True, room=2 * GIB)
 def put_large(bench: Bench) -> Iterator[Row]:
     puts = {name: Contender(put, finish=empty) for name, (put, _, empty) in _large(bench).items()}
     yield from bench.rows(f"`put` {bench.scale} GiB", puts, fills=GIB)
 
 
-@benchmark("age", "rclone", disk=True, room=5 * GIB)
+@benchmark("age", disk=True, room=4 * GIB)
 def get_large(bench: Bench) -> Iterator[Row]:
     out, gets = bench.home / "out", {}
     for name, (put, get, _) in _large(bench).items():
