@@ -142,7 +142,9 @@ def rm(
     fs = filesystem(settings)
 
     def remove(path: str) -> None:
-        path = str(paths.for_removing(fs._vault, path))
+        place = paths.for_removing(fs._vault, path)
+        place.folder.require_writable()
+        path = str(place)
         if to_trash or (to_trash is None and settings.name and not trash.is_inside(path)):
             trash.discard(fs._vault, path, recursive)
             note(f"Moved {path} to the trash; `hackey trash restore` brings it back.")

@@ -71,6 +71,8 @@ def sync(
         raise UsageError("--trash goes with --delete, and a target in the vault")
     failures = Failures()
     job = Sync(open_vault(settings), source, target, failures)
+    if not dry_run:
+        job.require_writable()
     with Bar("compare") as bar:
         plan = job.compare(exclude or (), delete=delete, checksum=checksum, callback=bar)
     if dry_run:

@@ -46,7 +46,7 @@ def put(
       pg_dump app | hackey put - finance/app.sql
     """
     vault = open_vault(settings)
-    paths.for_writing(vault, target)
+    paths.for_writing(vault, target).folder.require_writable()
     if sources == ["-"]:
         with Bar("put", 0) as bar:
             Saver(vault).save(target, Attributes(), _stdin(bar), Terms(durable=sync))
@@ -113,7 +113,7 @@ def cp(
       hackey cp -r eng/site eng/site-2027
     """
     vault, failures = open_vault(settings), Failures()
-    paths.for_writing(vault, target)
+    paths.for_writing(vault, target).folder.require_writable()
     tree = VaultTree(vault, on_unplaced=failures)
     jobs = _plan(tree, sources, tree, target, recursive, failures)
     copy = Copy(Saver(vault), preserve_times=preserve)

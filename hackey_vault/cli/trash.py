@@ -84,7 +84,7 @@ def trash_empty(
     Example: hackey trash empty eng --older-than 30 --yes
     """
     vault, failures = open_vault(settings), Failures()
-    found = trash.contents(vault, path, older_than)
+    found = trash.to_empty(vault, path, older_than)
     if not found:
         note("There is nothing to delete.")
         return

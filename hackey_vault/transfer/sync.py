@@ -221,9 +221,15 @@ class Sync:
         start = there[name].path if name else self._target.top
         return start.rstrip("/") + rest if rest else start
 
+    def require_writable(self) -> None:
+        """One refusal, and not one for each file."""
+        if isinstance(self._target, VaultSide):
+            paths.for_writing(self._vault, self._target.top).folder.require_writable()
+
     def run(self, callback: Callback = SILENT, *, to_trash: bool = False) -> Synced:
         if to_trash and not isinstance(self._target, VaultSide):
             raise UsageError("only a target in the vault has a trash")
+        self.require_writable()
         self._send(self._to_send, callback)
         if self._to_delete and not self._has_failed:
             with self._vault.store.batch():

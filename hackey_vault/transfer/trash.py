@@ -194,6 +194,15 @@ def _latest(oldest_first: list[Trashed]) -> list[Trashed]:
     return sorted(chosen.values())
 
 
+def to_empty(vault: Vault, path: AnyPath, older_than_days: float | None) -> list[Trashed]:
+    """As `contents`, but with no path it leaves out the classes that can only be read."""
+    if paths.split(path):
+        paths.for_writing(vault, path).folder.require_writable()
+        return contents(vault, path, older_than_days)
+    names = [name for name in vault.openable() if vault.folder(name).is_writable]
+    return [each for name in names for each in contents(vault, name, older_than_days)]
+
+
 def erase(vault: Vault, thing: Trashed) -> None:
     """Delete it for good."""
     folder, path = paths.for_removing(vault, thing.trash_path)

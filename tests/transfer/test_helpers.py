@@ -63,6 +63,7 @@ def watch(request, monkeypatch):
 
 
 def test_each_kind_of_work_is_shared(org, src, tmp_path, watch):
+    org.authority.sign_class("audit")
     fs, counts = org.fs("bob"), Callback()
     fs.ls("")
     os.unlink(org.key_file("bob"))  # a helper is handed the identity
@@ -71,6 +72,7 @@ def test_each_kind_of_work_is_shared(org, src, tmp_path, watch):
     fs.mirror("hackey://audit/t", tmp_path / "back")
     assert fs.mirror(tmp_path / "back", "hackey://eng/t") == ([], [], COUNT)
     assert snapshot(tmp_path / "back") == snapshot(src) and counts.value == COUNT + 2
+    assert fs.stat("audit/t/d/10")["size"] == 10_000 and fs.check() == []
     assert len(watch.answers) == 4 * (COUNT - 1) and all(watch.answers)
 
 
