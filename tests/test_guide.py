@@ -29,6 +29,7 @@ def test_the_guide(tmp_path, tmp_path_factory):
     (tmp_path / "site/index.html").write_text("hello")
     cleo = generate_identity(file=tmp_path / "cleo.key")
     (tmp_path / "staff.csv").write_text(f"person,class,key\ncleo,sales,{cleo}\n")
+    (tmp_path / "dan.pub").write_text(generate_identity(file=tmp_path / "dan.key"))
     places = {
         "/srv/vault": str(store),
         "/backup/vault": str(tmp_path / "backup/vault"),
@@ -72,4 +73,4 @@ def test_the_guide(tmp_path, tmp_path_factory):
     assert "No file in the store is open" in (tmp_path / "review.html").read_text()
     assert (tmp_path / "plan.txt").read_text() == "ship in March\n"
     manifest = fs._vault.manifest(0)
-    assert not manifest.hierarchy.people and "revenue" in manifest.hierarchy.under
+    assert list(manifest.hierarchy.people) == ["dan"] and "revenue" in manifest.hierarchy.under

@@ -7,6 +7,8 @@ from fsspec import AbstractFileSystem
 from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 from fsspec.utils import stringify_path
 
+from ..errors import AccessDenied
+from ..folders import posix
 from ..transfer import trash
 from ..transfer.plan import reraise
 from ..vault import paths
@@ -28,6 +30,17 @@ class Extras(AbstractFileSystem):  # type: ignore[misc]
     def scandir(self, path: AnyPath) -> list[Entry]:
         """The entries of a class or a folder in one, in no order, like `os.scandir`."""
         return scandir(paths.for_reading(self._vault, path))
+
+    def writable(self, path: AnyPath) -> bool:
+        """Whether the vault lets this identity change the path's class. The store may not."""
+        try:
+            return paths.for_writing(self._vault, path).folder.is_writable
+        except (AccessDenied, FileNotFoundError, IsADirectoryError):
+            return False
+
+    def signer(self, path: AnyPath) -> str | None:
+        """Who signed a file, once all of it has been checked. None if it is not signed."""
+        return posix.details(paths.for_reading(self._vault, path)).signer
 
     def conflict_path(self, path: AnyPath, version: bytes) -> str:
         """Where `check --repair` would keep a second version of a file."""

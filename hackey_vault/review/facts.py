@@ -11,7 +11,7 @@ from ..errors import IdentityError, explain
 from ..folders.folder import NOW
 from ..identity.keys import halves
 from ..keys.departures import departures
-from ..keys.history import Entry, in_present_names
+from ..keys.history import Entry, in_present_names, old_key_of
 from ..keys.manifest import Manifest
 from ..keys.signers import attributed
 from ..upkeep.status import UNKNOWN, ClassStatus, status
@@ -75,6 +75,7 @@ class Facts:
         self.admins = manifest.charter.keys
         self.classes = sorted(self.hierarchy.under)
         self.people = sorted({*self.hierarchy.people, *self.admins})
+        self.records = {name: manifest.record(name) for name in self.classes}
         self.uncounted = [name for name in self.classes if name not in count.classes]
         self.exposed = {name: each.exposed for name, each in count.classes.items() if each.exposed}
         self.retired = sum(each.retired for each in count.classes.values())
@@ -126,6 +127,25 @@ class Facts:
         return titles
 
     @cached_property
+    def former_writers(self) -> dict[str, set[str]]:
+        """For each signed class, who cannot write now, but could in an epoch that it accepts."""
+        return {
+            name: {each.name for each in record.writers if each.last >= (record.floor or 1)}
+            for name, record in self.records.items()
+        }
+
+    def _can_forge(self, person: str, name: str, left: int) -> bool:
+        record = self.records[name]
+        if left <= record.began(record.floor or 1):
+            return False
+        is_writer = person.removesuffix(old_key_of("")) in self.former_writers[name]
+        return is_writer or not record.is_fully_signed
+
+    def signing(self, name: str) -> str | None:
+        record = self.records[name]
+        return "signed" if record.is_fully_signed else "partly signed" if record.signed else None
+
+    @cached_property
     def departed(self) -> list[Departure]:
         """The most exposed first, then the latest."""
         by_class, gap = departures(self.manifest)
@@ -136,8 +156,6 @@ class Facts:
         if gap:
             lost[UNKNOWN] = dict.fromkeys(self.classes, gap)
         entries, counted = {entry.number: entry for entry in self.history}, self.count.classes
-        records = {name: self.manifest.record(name) for name in self.classes}
-        accepted_since = {name: each.began(each.floor or 1) for name, each in records.items()}
         found = [
             Departure(
                 person,
@@ -149,7 +167,7 @@ class Facts:
                     if name in counted and person in counted[name].exposed_to
                 },
                 [name for name in classes if name not in counted or counted[name].unverified],
-                [name for name, number in classes.items() if number > accepted_since[name]],
+                [name for name, number in classes.items() if self._can_forge(person, name, number)],
             )
             for person, classes in sorted(lost.items())
         ]

@@ -24,6 +24,7 @@ for (const each of classes) {
 }
 for (const person of people) {
   person.classes = named(person.row.dataset.in);
+  person.reads = named(person.row.dataset.reads);
   person.title = person.row.dataset.title;
   for (const each of person.classes) each.members.push(person);
 }
@@ -42,13 +43,18 @@ const count = (number, single, many) => `${number.toLocaleString("en")} ${number
 
 function make(kind, ...content) {
   const element = document.createElement(kind);
-  for (const part of content.flat(2)) element.append(part);
+  for (const part of content.flat(Infinity)) element.append(part);
   return element;
 }
 
 const link = (thing) => Object.assign(make("a", thing.name), { href: `#${thing.id}` });
 const links = (some) => make("p", byName(some).map((each, at) => [at ? ", " : "", link(each)]));
 const group = (heading, some) => ([...some].length ? [make("h4", heading), links(some)] : []);
+
+const membersOf = (each, heading) => [
+  ...group(heading(), each.members.filter((person) => !person.reads.includes(each))),
+  ...group([heading(), ", read-only"], each.members.filter((person) => person.reads.includes(each))),
+];
 
 function light(chosen, below, above) {
   if (!svg) return;
@@ -76,8 +82,8 @@ function aboutClass(chosen) {
   light([chosen], below, above);
   return [
     make("h3", `Opened by ${count(readers.size, "person", "people")}${unlisted}`),
-    group("as members", chosen.members),
-    others(above).flatMap((each) => group(["through ", link(each)], each.members)),
+    membersOf(chosen, () => "as members"),
+    others(above).flatMap((each) => membersOf(each, () => ["through ", link(each)])),
     group("with a key to every class", overseers),
     former.length ? [make("h3", "Has files still open to"), make("p", former.join(", "))] : [],
     below.size > 1 ? [make("h3", `Leads to ${count(below.size - 1, "class", "classes")}`), links(others(below))] : [],
@@ -90,7 +96,8 @@ function aboutPerson(person) {
   return [
     make("h3", `Opens ${count(below.size, "class", "classes")}`),
     person.title ? group(`as ${person.title}`, classes) : [],
-    person.classes.flatMap((each) => group(["through ", link(each)], reach([each], "over"))),
+    person.classes.flatMap((each) =>
+      group(["through ", link(each), person.reads.includes(each) ? ", read-only" : ""], reach([each], "over"))),
   ];
 }
 

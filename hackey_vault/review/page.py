@@ -98,7 +98,13 @@ def _body(facts: Facts, days: int) -> Content:
             "while a former member's keys open it.",
             tables.classes(),
         ),
-        ("people", "People", "What each person opens, and through which class.", tables.people()),
+        (
+            "people",
+            "People",
+            "What each person opens, and through which class. They can write there too, "
+            "unless the membership is read-only.",
+            tables.people(),
+        ),
         (
             "former",
             "Former members",
@@ -206,6 +212,12 @@ def _concerns(facts: Facts, tables: Tables) -> Markup:
     forgeable = {name for each in facts.departed for name in each.forgeable}
     if rest := forgeable - facts.exposed.keys():
         add("note", "Former members could forge files", "in ", classes(rest), run="retire")
+    if demoted := {name for name, who in facts.former_writers.items() if who} - forgeable:
+        writers = {person for name in demoted for person in facts.former_writers[name]}
+        where = "in ", classes(demoted), ": ", people(writers)
+        add("note", "Former writers could still sign files", where, run="retire")
+    if partly := [name for name in facts.hierarchy.signed if facts.signing(name) != "signed"]:
+        add("note", "Unsigned files are still accepted", "in ", classes(partly), run="retire")
     if facts.uncounted:
         why_not = f": {facts.count.why_not}"
         add("note", "Files were not counted", "in ", classes(facts.uncounted), why_not)

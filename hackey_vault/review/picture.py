@@ -48,6 +48,8 @@ def picture(facts: Facts, ids: Mapping[str, str]) -> Markup:
         caption.append(" The numbers are members.")
     if facts.exposed:
         caption.append(" A red dot marks exposed files.")
+    if facts.hierarchy.signed:
+        caption.append(" A green edge marks a signed class.")
     if drawing.trays:
         caption.append(" A line to a tray leads to each class in it.")
     if left_out := len(facts.classes) - len(drawing.classes):
@@ -64,13 +66,15 @@ def _class(facts: Facts, name: str, anchor: str, box: Box) -> Markup:
     else:
         room, baseline = box.width - 2 * _PADDING, 20
         small = tag("text.small", count(members, "member"), x=_PADDING, y=36)
-    flag = None
+    flag, signing = None, facts.signing(name)
+    if signing:
+        title += f", {signing}"
     if exposed := facts.exposed.get(name):
         title += f", {count(exposed, 'file')} exposed"
         flag = tag("circle.flag", cx=box.width - 3, cy=3, r=6)
     content = markup(
         tag("title", title),
-        tag("rect", width=box.width, height=box.height, rx=7),
+        tag("rect.signed" if signing else "rect", width=box.width, height=box.height, rx=7),
         tag("text.name", _shortened(printable(name), room), x=_PADDING, y=baseline),
         small,
         flag,

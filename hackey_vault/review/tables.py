@@ -57,7 +57,12 @@ class Tables:
     def _class(self, name: str) -> Markup:
         facts, hierarchy = self._facts, self._hierarchy
         counted, unknown = facts.count.classes.get(name), tag("span.none", "?", title="not counted")
-        record = facts.manifest.record(name)
+        record, signing = facts.records[name], facts.signing(name)
+        readers = hierarchy.readers.get(name, ())
+        writers = set(hierarchy.members[name]).difference(readers)
+        members = [self.person_links(writers)] if writers or not readers else []
+        if readers:
+            members.append(tag("div", _badge("", "read-only"), " ", self.person_links(readers)))
         exposed: Content = unknown
         if counted:
             exposed = counted.exposed, "+" * bool(counted.unverified)
@@ -65,8 +70,8 @@ class Tables:
                 exposed = _badge("bad", markup(exposed))
         return tag(
             "tr",
-            tag("th", self.class_links([name]), scope="row"),
-            tag("td", self.person_links(hierarchy.members[name])),
+            tag("th", self.class_links([name]), signing and _badge("role", signing), scope="row"),
+            tag("td", members),
             tag("td", self.class_links(hierarchy.at_or_above(name) - {name}, _MOST_DERIVED)),
             tag("td.number", facts.openers[name]),
             tag("td.number", record.epoch),
@@ -85,15 +90,18 @@ class Tables:
         facts = self._facts
         title, is_keyless = facts.overseers.get(person), person in facts.keyless
         lines: list[tuple[Content, Content, Content]] = []
+        classes = sorted(self._hierarchy.classes_of.get(person, ()))
+        read_only = [name for name in classes if person in self._hierarchy.readers.get(name, ())]
         if title:
             lines.append((f"as {title}", "every class", self._since(person, "")))
-        for name in sorted(self._hierarchy.classes_of.get(person, ())):
+        for name in classes:
             below = (
                 tag("span.none", "nothing, until they have a key")
                 if is_keyless
                 else self._below(name)
             )
-            lines.append((self.class_links([name]), below, self._since(person, name)))
+            mark = _badge("", "read-only") if name in read_only else None
+            lines.append(((self.class_links([name]), mark), below, self._since(person, name)))
         rows = [[tag("td", cell) for cell in line] for line in lines or [(_NOTHING, None, None)]]
         badges = title and _badge("role", title), _badge("note", "no key") if is_keyless else None
         rows[0].insert(
@@ -104,6 +112,7 @@ class Tables:
             (tag("tr", row) for row in rows),
             id=self._person_ids[person],
             data_in=self._anchors(self._hierarchy.held_by(person)),
+            data_reads=self._anchors(read_only) or None,
             data_title=title,
         )
 

@@ -320,3 +320,17 @@ def test_an_unknown_option_is_refused(org):
         HackeyFileSystem(org.vault, keyfile="x")
     with pytest.raises(UsageError, match="choose one"):
         HackeyFileSystem(org.vault, key_file="x", identity="y")
+
+
+def test_who_may_write_and_who_did(org):
+    org.authority.sign_class("audit")
+    org.change().add_member("dave", "audit", read_only=True).commit()
+    bob, dave = org.fs("bob"), org.fs("dave")
+    bob.pipe({"audit/a": b"signed", "eng/a": b"not"})
+    assert (dave.signer("audit/a"), bob.signer("eng/a")) == ("bob", None)
+    assert bob.writable("audit/a") and bob.writable("eng/not/there")
+    assert not any(map(dave.writable, ["audit/a", "audit", "eng/a", "nowhere/a", ""]))
+    with pytest.raises(AccessDenied):
+        dave.open("audit/a", "r+b")
+    with pytest.raises(FileNotFoundError):
+        dave.signer("audit/b")

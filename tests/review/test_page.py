@@ -148,6 +148,32 @@ def test_admins_and_retired_epochs(org, show):
     assert lit(tab) == [name for name in CLASSES if really_opens(org, "dave", name)] == CLASSES
 
 
+def test_signed_classes_and_read_only_members(org, show):
+    for name in ("audit", "finance"):
+        org.authority.sign_class(name)
+    change = org.change().add_member("erin", "finance", key=org.key("erin"), read_only=True)
+    change.add_member("finn", "audit", key=org.key("finn"), read_only=True).commit()
+    org.change().remove_member("finn").add_member("dave", "audit", read_only=True).commit()
+    tab = show(report(org))
+    assert list(rows(tab, "classes")) == ["audit signed", "board", "eng", "finance signed"]
+    assert tab.locator("svg g:has(.signed) .name").count() == 2
+    assert rows(tab, "classes")["finance signed"][0] == "carol read-only erin"
+    assert rows(tab, "people")["erin"][:2] == ["finance read-only", "audit"]
+    assert rows(tab, "former")["finn"][1:] == ["audit", "no file", "none"]
+    assert "could still sign files in audit: dave." in tab.inner_text(".concerns")
+    tab.locator("svg a", has_text="audit").click()
+    groups = focus(tab).items()
+    writers = {person for how, people in groups if "read-only" not in how for person in people}
+    assert focus(tab)["through finance, read-only"] == ["erin"]
+    for person in ("alice", "bob", "carol", "dave", "erin"):
+        assert (person in writers) == org.fs(person).writable("audit"), person
+
+    org.change().remove_member("carol").commit()
+    assert rows(show(report(org)), "former")["carol"][-1] == "audit, finance"
+    org.authority.retire()
+    assert "could" not in show(report(org)).inner_text(".concerns")
+
+
 def test_what_was_not_counted_is_never_called_safe(org, show):
     org.fs().pipe({"eng/a": b"a", "audit/a": b"a"})
     org.change().remove_member("bob").commit()
