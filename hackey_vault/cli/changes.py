@@ -58,7 +58,12 @@ def show_report(
     say(*str(report).splitlines())
     if dry_run:
         note("Dry run: nothing was changed.")
-    elif report.lost and report.rotated and advise:
+    elif advise:
+        advise_after(report)
+
+
+def advise_after(report: Report) -> None:
+    if report.lost and report.rotated:
         note(
             "Keys they saved still open older files, until you run `hackey reencrypt`.",
             "`hackey retire` does that, and also stops them from forging files.",

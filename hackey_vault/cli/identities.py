@@ -37,7 +37,7 @@ def keygen(
     if protect and not file:
         raise UsageError("--passphrase protects an identity file; add --file FILE")
     public_key = generate_identity(name, file=file, passphrase=_new_passphrase(protect))
-    note(f"Made identity {name} in {file or 'the OS keyring'}. Give the authority its public key:")
+    note(f"Made identity {name} in {file or 'the OS keyring'}. Send its public key to an admin:")
     say(public_key)
 
 

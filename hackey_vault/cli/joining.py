@@ -51,7 +51,7 @@ def whoami(
     Example: hackey whoami
     """
     facts: dict[str, object] = dict.fromkeys(("vault", "name", "fingerprint", "person"))
-    facts |= {"authority": False, "admin": False, "classes": [], "opens": []}
+    facts |= {"authority": False, "admin": False, "classes": [], "opens": [], "read_only_in": []}
     if not (vault or os.environ.get("HACKEY_VAULT") or named.load().default):
         reference = own_identity(identity, key_file)
         _show_identity(reference, load_identity(*reference).public_key, facts, as_json)
@@ -68,10 +68,12 @@ def whoami(
     admin = next((name for name, own in manifest.charter.keys.items() if own == key), None)
     person, fingerprint = keychain.person or admin, manifest.fingerprint
     classes, opens = sorted(keychain.own_classes), sorted(keychain.openable)
+    writes = keychain.openable if keychain.master else manifest.hierarchy.may_write(person or "")
+    reads = [name for name in opens if name not in writes]
     if as_json:
         facts |= {"vault": store, "name": settings.name, "fingerprint": fingerprint}
         facts |= {"person": person, "authority": keychain.is_authority, "admin": bool(admin)}
-        say_json(facts | {"classes": classes, "opens": opens})
+        say_json(facts | {"classes": classes, "opens": opens, "read_only_in": reads})
         return
     roles = [person, "an admin" * bool(admin), "the authority" * keychain.is_authority]
     _show("vault", f"{settings.name}, at {store}" if settings.name else store)
@@ -79,6 +81,7 @@ def whoami(
     _show("you are", ", ".join(filter(None, roles)) or "not listed")
     _show("member of", some(classes, 50))
     _show("can open", some(opens, 50))
+    _show("read-only", some(reads, 50))
     if not opens:
         note_no_class(opened)
 

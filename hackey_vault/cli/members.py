@@ -23,7 +23,7 @@ def _welcome(vault: Vault, edits: Change, dry_run: bool, as_json: bool) -> None:
     show_report(report, dry_run, as_json, join=join_line(vault))
     if not (dry_run or as_json):
         sys.stdout.flush()
-        note("To start using the vault, they run:")
+        note("Unless they have joined with this key already, they now run:")
         say(join_line(vault))
 
 

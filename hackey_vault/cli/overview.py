@@ -41,6 +41,7 @@ def tree(settings: Settings, as_json: Json = False) -> None:
                     "under": sorted(parents),
                     "members": sorted(hierarchy.members[name]),
                     "can_open": name in openable,
+                    **(_signing(hierarchy, name) if hierarchy.signed else {}),
                     **({"admins": admins} if admins else {}),
                 }
                 for name, parents in sorted(hierarchy.under.items())
@@ -52,6 +53,14 @@ def tree(settings: Settings, as_json: Json = False) -> None:
             say(f"admins, who open every class: {some(admins)}")
     else:
         note("The vault has no classes yet; add one with `hackey class add NAME`.")
+
+
+def _signing(hierarchy: Hierarchy, name: str) -> dict[str, object]:
+    return {"signed": name in hierarchy.signed, "readers": sorted(hierarchy.readers.get(name, ()))}
+
+
+def _named(hierarchy: Hierarchy, people: Collection[str]) -> str:
+    return some((p + " (revoked)" * is_revoked(hierarchy.people[p]) for p in sorted(people)), 6)
 
 
 def _draw(hierarchy: Hierarchy, openable: Collection[str]) -> Iterator[str]:
@@ -66,11 +75,11 @@ def _draw(hierarchy: Hierarchy, openable: Collection[str]) -> Iterator[str]:
             yield f"{label}  (see above)"
             continue
         drawn.add(name)
-        members = [
-            person + " (revoked)" * is_revoked(hierarchy.people[person])
-            for person in sorted(hierarchy.members[name])
-        ]
-        yield f"{label}  [{some(members, 6)}]" if members else label
+        readers = set(hierarchy.readers.get(name, ()))
+        label += "  (signed)" * (name in hierarchy.signed)
+        if writers := _named(hierarchy, set(hierarchy.members[name]) - readers):
+            label += f"  [{writers}]"
+        yield f"{label}  [read-only: {_named(hierarchy, readers)}]" if readers else label
         for index, child in enumerate(sorted(hierarchy.over[name], reverse=True)):
             branch, below = ("├── ", "│   ") if index else ("└── ", "    ")
             pending.append((child, indent + branch, indent + below))

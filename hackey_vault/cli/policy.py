@@ -12,7 +12,7 @@ import typer
 from ..admin.publish import Report
 from ..vault.open import Vault
 from ..vault.settings import Settings
-from .changes import show_report
+from .changes import advise_after, beforehand, show_report
 from .options import DryRun, Json, Yes, with_settings
 from .output import confirm, count, note, printable, say
 
@@ -51,6 +51,7 @@ def apply(
       hackey apply policy.toml --yes
     """
     from ..policy.apply import Plan
+    from .progress import Bar
 
     plan = Plan(Vault(settings), policy, readmit or ())
     shown = settle(plan, yes or dry_run)
@@ -59,18 +60,19 @@ def apply(
         return
     (note if as_json else say)(*shown.lines())
     sys.stdout.flush()
+    beforehand(yes=True)(shown)
     # The warning may have scrolled away by now.
     reminder = "The policy is for another vault. " if plan.mismatch else ""
     confirm(f"{reminder}Make {count(len(shown.changes), 'change')}?", yes)
-    report = plan.publish()
+    with Bar("sign") as bar:
+        report = plan.publish(bar)
     if as_json:
         show_report(report, dry_run, as_json)
     elif report.manifest is None:
         note("Someone else has just made the same changes.")
     else:
         note(f"Applied as manifest {report.manifest}.")
-        if report.lost and report.rotated:
-            note("Keys they saved still open older files, until you run `hackey reencrypt`.")
+        advise_after(report)
 
 
 def settle(plan: "Plan", unasked: bool) -> Report:

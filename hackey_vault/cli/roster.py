@@ -7,7 +7,7 @@ import typer
 
 from ..vault.open import Vault
 from ..vault.settings import Settings
-from .changes import show_report
+from .changes import advise_after, show_report
 from .joining import join_line
 from .options import DryRun, Json, Yes, with_settings
 from .output import ask, confirm, count, note, say, say_json
@@ -17,7 +17,7 @@ from .policy import Readmit, settle
 
 @with_settings
 def member_list(settings: Settings, as_json: Json = False) -> None:
-    """List everyone in the vault, admins too, with their classes.
+    """List members and admins, with their classes.
 
     Example: hackey member list --json
     """
@@ -51,9 +51,9 @@ def member_import(
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
-    """Add everyone in a spreadsheet, in one change, after showing the plan.
+    """Add everyone in a CSV file.
 
-    It removes nobody. If any row is wrong, nothing is changed.
+    It shows the plan, makes one change, and removes nobody. One wrong row stops it all.
 
     Example: hackey member import staff.csv --dry-run
     """
@@ -72,6 +72,7 @@ def member_import(
     if as_json:
         show_report(report, dry_run, as_json, join=join_line(vault))
     else:
+        advise_after(report)
         done = f"Published manifest {report.manifest}" if report.manifest else "Already done"
         note(f"{done}. Each newcomer now runs:")
         say(join_line(vault))

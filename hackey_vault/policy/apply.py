@@ -4,16 +4,20 @@ import logging
 import os
 import time
 from collections.abc import Collection, Iterable
+from dataclasses import replace
+
+from fsspec.callbacks import DEFAULT_CALLBACK, Callback
 
 from ..admin.publish import ClassNotEmpty, Report, publish
-from ..errors import UsageError, VaultError, suggest
+from ..errors import PolicyError, UsageError, VaultError, suggest
 from ..identity.choice import PathLike
 from ..identity.names import normal_name
-from ..keys.draft import Draft
+from ..keys.draft import Draft, renamed
+from ..keys.history import some
 from ..keys.manifest import Manifest
 from ..keys.rotation import Rotation, plan_rotation
 from ..vault.open import Vault
-from . import presence, renames, source
+from . import presence, renames, signing, source
 from .model import Policy
 from .parse import parse
 from .revoked import Conflict, refuse_keys, withhold
@@ -25,7 +29,7 @@ _MOST_WARNINGS = 20
 def apply_policy(
     vault: Vault, path: PathLike, *, dry_run: bool = False, readmit: Iterable[str] = ()
 ) -> Report:
-    """Make the vault match the policy at `path`, in one manifest."""
+    """Make the vault match the policy at `path`: in one manifest, unless it signs a class."""
     return Plan(vault, path, readmit).carry_out(dry_run)
 
 
@@ -75,6 +79,7 @@ class Plan:
             alike = renames.lookalikes(self._draft.base, self._draft.finish(), lambda _: True)
             advice = [renames.advice(*pair) for pair in alike.items()][:_MOST_WARNINGS]
             raise ClassNotEmpty("; ".join([str(error), *advice])) from None
+        report = self._whole(report) if dry_run else self._finish(report, DEFAULT_CALLBACK)
         if report.changes and (warning := presence.warning(self._vault, self._path)):
             self.warnings.append(warning)
         return report
@@ -87,9 +92,39 @@ class Plan:
             for warning in self.warnings:
                 _log.warning("%s", warning)
 
-    def publish(self) -> Report:
-        """Publish exactly what `make` reported, or nothing."""
-        return publish(self._vault, self._repeat, via=self.via)
+    def publish(self, callback: Callback = DEFAULT_CALLBACK) -> Report:
+        """Publish exactly what `make` reported, or nothing. `callback` follows any signing."""
+        report = publish(self._vault, self._repeat, via=self.via, announce=lambda _: None)
+        return self._finish(report, callback)
+
+    def _whole(self, first: Report) -> Report:
+        """With the steps that follow the first manifest."""
+        later, signed = self._later, [f"signed the files of {name}" for name in self._to_sign]
+        return replace(
+            first,
+            changes=[*first.changes, *signed, *map(str, later.events)],
+            rotated=sorted({*first.rotated, *later.new_key}),
+            gained=first.gained + later.gained,
+        )
+
+    def _finish(self, first: Report, callback: Callback) -> Report:
+        """Sign the files of the classes that now need it, and then let their readers in."""
+        whole, due = self._whole(first), set(self._later.events)
+        if not self._to_sign:
+            return first
+
+        def rest(draft: Draft, manifest: Manifest) -> None:
+            self._edit(draft, manifest, self._policy_for(manifest))
+            if not due.issuperset(_effect(draft).events):
+                raise VaultError(
+                    "the vault changed while its files were signed, and the new read-only members "
+                    "were not added; see `hackey log`, and apply the policy again"
+                )
+
+        number = signing.finish(self._vault, self._to_sign, callback) or first.manifest
+        if due:
+            number = publish(self._vault, rest, via=self.via).manifest or number
+        return replace(whole, manifest=number)
 
     def _policy_for(self, manifest: Manifest) -> Policy:
         return self._policy
@@ -128,7 +163,16 @@ class Plan:
         _, conflicts = withhold(manifest, wanted)
         refused = [each.person for each in conflicts if self._holds_back(each)]
         allowed = refuse_keys(manifest.hierarchy, wanted, refused)
-        policy.edit(draft, manifest, allowed, self._now)
+        if stay := policy.unsigned & manifest.hierarchy.signed:
+            raise PolicyError(f"{some(sorted(stay))}: {signing.FOR_GOOD}")
+        first = signing.for_now(manifest, allowed, strict=True)
+        policy.edit(draft, manifest, first, self._now)
+        self._to_sign = [policy.renames.get(n, n) for n in signing.unfinished(manifest, allowed)]
+        self._later = Rotation()
+        if first is not allowed:
+            last = Draft(draft.finish())
+            last.replace(renamed(allowed, policy.renames))
+            self._later = _effect(last)
         return conflicts
 
     def _holds_back(self, conflict: Conflict) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 
 from ..errors import UsageError
 from ..identity.choice import PathLike
@@ -29,9 +30,10 @@ class Enrolment(Plan):
         events = (event for entry in manifest.history() for event in entry.events)
         ended = {event.detail for event in events if event.action in KEY_ENDED}
         first: dict[str, sheet.Row] = {}
+        said: dict[tuple[str, str], bool] = {}
         owners = {key: person for person, key in draft.people.items()}
         for row in sorted(self._rows, key=lambda row: row.key is None):
-            line, person, classes, key = row
+            line, person, classes, key, read_only = row
             try:
                 if key and (earlier := first.setdefault(person, row)).key != key:
                     raise UsageError(f"{person} has another key on line {earlier.line}; keep one")
@@ -48,8 +50,14 @@ class Enrolment(Plan):
                 ):
                     draft.replace_key(person, key)  # the plan holds back a key that was ended
                 for name in classes:
-                    draft.add_member(person, name, key)
+                    if (
+                        read_only is not None
+                        and said.setdefault((person, name), read_only) != read_only
+                    ):
+                        raise UsageError(f"another row gives {person} other rights in {name}")
+                    is_reader = person in manifest.hierarchy.readers.get(name, ())
+                    draft.add_member(person, name, key, said.get((person, name), is_reader))
             except UsageError as error:
                 problems.add(line, error)
         problems.raise_any()
-        return Policy(draft.finish(), {}, {}, ("people", "classes"))
+        return Policy(replace(draft.finish(), signed=frozenset()), {}, {}, ("people", "classes"))

@@ -21,7 +21,11 @@ def export(hierarchy: Hierarchy, vault_id: bytes | None = None, admins: Iterable
         lines.append(f"[classes.{_key(name)}]")
         if parents:
             lines.append(_list("under", parents))
-        lines += [_list("members", hierarchy.members[name]), ""]
+        if name in hierarchy.signed:
+            lines.append("signed = true")
+        if readers := set(hierarchy.readers.get(name, ())):
+            lines.append(_list("readers", readers))
+        lines += [_list("members", set(hierarchy.members[name]) - readers), ""]
     lines += ["# Keep [people] last: then a half-written file is never a valid policy.", "[people]"]
     for person in sorted(hierarchy.people, key=lambda p: (bool(hierarchy.classes_of[p]), p)):
         if is_revoked(key := hierarchy.people[person]):

@@ -27,6 +27,8 @@ class Policy:
     """The earlier name of each class that gives one."""
     renames: Mapping[str, str] = field(default_factory=dict)
     """Once it is aligned with a vault's names: the new name of each class that is due one."""
+    unsigned: frozenset[str] = frozenset()
+    """The classes that say `signed = false`."""
 
     @property
     def is_timed(self) -> bool:

@@ -46,10 +46,20 @@ class _Parser:
         classes = tables.get("classes", {})
         under, members, ends, rotate_every = {}, {}, {}, {}
         earlier: dict[str, str] = {}
+        readers, signed = {}, {}
         for name, (at, table) in classes.items():
-            fields = self._fields(at, table, ("under", "members", "rotate_every", "was"))
+            fields = self._fields(
+                at, table, ("under", "members", "readers", "signed", "rotate_every", "was")
+            )
             under[name] = self._parents(*fields.get("under", (at, [])), classes)
             listed = self._members(*fields.get("members", (at, [])), people)
+            if reading := self._members(*fields.get("readers", (at, [])), people):
+                if both := reading.keys() & listed.keys():
+                    problem = f"{min(both)} is in both members and readers; keep one"
+                    raise self._error(fields["readers"][0], problem)
+                readers[name], listed = list(reading), listed | reading
+            if "signed" in fields:
+                signed[name] = self._switch(*fields["signed"])
             members[name] = list(listed)
             if ending := {person: end for person, end in listed.items() if end < math.inf}:
                 ends[name] = ending
@@ -58,13 +68,14 @@ class _Parser:
             old = self._name(*fields["was"], "class") if "was" in fields else name
             if old != name and earlier.setdefault(old, name) != name:
                 raise self._error(fields["was"][0], f"{earlier[old]} was {old} too; keep one")
-        hierarchy = Hierarchy(under, members, people)
+        unsigned = frozenset(name for name in signed if not signed[name])
+        hierarchy = Hierarchy(under, members, people, frozenset(signed) - unsigned, readers)
         try:
             hierarchy.check()
         except UsageError as error:
             raise self._error((), str(error)) from None
         was = {name: old for old, name in earlier.items()}
-        return Policy(hierarchy, ends, rotate_every, set(tables), self._vault_id, was)
+        return Policy(hierarchy, ends, rotate_every, set(tables), self._vault_id, was, {}, unsigned)
 
     def _tables(self) -> dict[str, _Entries]:
         tables: dict[str, _Entries] = {}
@@ -141,6 +152,12 @@ class _Parser:
         if isinstance(value, date):
             return datetime.combine(value, time(), UTC).timestamp() + _DAY
         raise self._error(at, "expected a date as year-month-day, such as 2030-12-31")
+
+    def _switch(self, at: Keys, value: object) -> bool:
+        word = str(value).strip().lower() if isinstance(value, bool | str) else ""
+        if word not in ("true", "false"):
+            raise self._error(at, "expected true or false")
+        return word == "true"
 
     def _period(self, at: Keys, value: object) -> int:
         found = _PERIOD.fullmatch(value.strip().lower()) if isinstance(value, str) else None

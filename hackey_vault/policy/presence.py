@@ -85,7 +85,7 @@ class AnnouncedChange(Change):
         report = super().commit(dry_run=dry_run)
         # The links that take a removed class's place are kept.
         removes_class = any(line.startswith("removed class ") for line in report.changes)
-        grants = ("added ",) if removes_class else ("added ", "put ")
+        grants = ("added ",) if removes_class else ("added ", "put ", "let ")
         if any(line.startswith(grants) for line in report.changes) and (
             text := warning(self._vault)
         ):

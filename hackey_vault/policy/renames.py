@@ -54,6 +54,7 @@ def called(policy: Policy, names: Mapping[str, str]) -> Policy:
     return replace(
         policy,
         hierarchy=renamed(policy.hierarchy, names),
+        unsigned=frozenset(names.get(name, name) for name in policy.unsigned),
         ends={names.get(name, name): ends for name, ends in policy.ends.items()},
         rotate_every={names.get(name, name): every for name, every in policy.rotate_every.items()},
     )
@@ -105,7 +106,16 @@ def unrenamed(present: Hierarchy, wanted: Hierarchy, alike: Mapping[str, str]) -
         ]
         for child, parents in guessed.under.items()
     }
-    return Hierarchy(under, {**guessed.members, **members}, wanted.people)
+    readers = {
+        name: [*present.readers.get(name, ()), *guessed.readers.get(name, ())] for name in kept
+    }
+    return Hierarchy(
+        under,
+        {**guessed.members, **members},
+        wanted.people,
+        guessed.signed - kept,
+        {**guessed.readers, **readers},
+    )
 
 
 def advice(new: str, old: str) -> str:

@@ -1,6 +1,7 @@
 """What the watcher will not do, since nobody is there to read the plan."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from ..keys.hierarchy import Hierarchy
 from ..keys.manifest import Manifest
@@ -21,7 +22,7 @@ def restrain(
     kept = {name: parents_past(gone, present.under[name], present.under) for name in full}
     members = {**wanted.members, **dict.fromkeys(full, ())}
     allowed, conflicts = withhold(
-        manifest, Hierarchy({**wanted.under, **kept}, members, wanted.people)
+        manifest, replace(wanted, under={**wanted.under, **kept}, members=members)
     )
     return allowed, [
         *(

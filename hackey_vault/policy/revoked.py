@@ -6,6 +6,7 @@ between, so a right is revoked if its latest loss was to a command and it is not
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -52,7 +53,7 @@ def refuse_keys(present: Hierarchy, wanted: Hierarchy, refused: Collection[str])
         else:
             del people[person]
     members = {name: [p for p in listed if p in people] for name, listed in wanted.members.items()}
-    return Hierarchy(wanted.under, members, people)
+    return replace(wanted, members=members, people=people)
 
 
 def parents_past(gone: Collection[str], parents: Iterable[str], under: Edges) -> list[str]:
@@ -81,6 +82,8 @@ class _Losses:
         self.memberships: dict[tuple[str, str], bool] = {}
         self.access: dict[str, list[tuple[Classes, bool]]] = defaultdict(list)
         """By holder, the classes that they could no longer open, latest first."""
+        self.demotions: dict[str, dict[str, bool]] = defaultdict(dict)
+        """By holder and class."""
         self.replaced: set[str] = set()
         """Keys whose owner, after their latest loss, had another."""
         self._added_later: set[str] = set()
@@ -123,6 +126,9 @@ class _Losses:
             elif action == "remove member":
                 for holder in (subject, keys.get(subject, subject)):
                     self.memberships.setdefault((holder, detail), by_command)
+            elif action in ("demote", "promote"):
+                for holder in (subject, keys.get(subject, subject)):
+                    self.demotions[holder].setdefault(detail, by_command and action == "demote")
         for people, classes in entry.lost:
             loss = frozenset(classes), by_command
             for person in (name.removesuffix(_OLD_KEY) for name in people):
@@ -136,6 +142,7 @@ class _Cut:
         self._present = present = manifest.hierarchy
         self._wanted = wanted
         self._lost = _Losses(manifest)
+        self._unwritable: dict[str, Classes] = {}
         self._admins = set(manifest.charter.keys.values())
         self._owners = {key: person for person, key in present.people.items()}
         # People with the same past and the same classes share one walk of the order.
@@ -148,9 +155,47 @@ class _Cut:
             for person, key in people.items()
             if (classes := self._barred(person, key))
         }
+        self._unwritable = {
+            person: classes
+            for person, key in people.items()
+            if (classes := self._demoted(person, key))
+        }
         under = self._order()
         self._cut_routes(under, people, barred)
-        return Hierarchy(under, self._members(under, people, barred), people)
+        members = self._members(under, people, barred)
+        readers = self._keep_demoted(under, members)
+        return Hierarchy(under, members, people, self._wanted.signed, readers)
+
+    def _demoted(self, person: str, key: str) -> Classes:
+        """Return the classes that someone must not come to write."""
+        present, classes = self._present, set()
+        for holder in (person, key):
+            demotions = self._lost.demotions.get(holder, {})
+            if starts := [name for name in demotions if demotions[name] and name in present.under]:
+                writes = self._writes_through(self._owners.get(holder, holder))
+                classes |= present.at_or_below(*starts) - present.at_or_below(*writes)
+        return frozenset(classes)
+
+    def _writes_through(self, person: str) -> Classes:
+        readers = self._present.readers
+        return frozenset(name for name in self._held(person) if person not in readers.get(name, ()))
+
+    def _keep_demoted(self, under: Edges, members: dict[str, list[str]]) -> Edges:
+        """Return the readers. A demoted member stays one, and joins no class that would undo it."""
+        readers = {name: list(people) for name, people in self._wanted.readers.items()}
+        for person, classes in self._unwritable.items():
+            leads_there = reachable((name for name in classes if name in under), under)
+            for name in sorted(leads_there.intersection(self._wanted.classes_of[person])):
+                if person not in members[name] or person in readers.get(name, ()):
+                    continue
+                if name in self._held(person) | self._held(self._wanted.people[person]):
+                    readers.setdefault(name, []).append(person)
+                    self.conflicts.append(Conflict(f"{person} was made read-only in {name}"))
+                else:
+                    members[name].remove(person)
+                    text = f"adding {person} to {name} lets them write where they may only read"
+                    self.conflicts.append(Conflict(text))
+        return readers
 
     def _people(self) -> dict[str, str]:
         found, lost = [], self._lost.holders
@@ -239,6 +284,9 @@ class _Cut:
         for person, classes in barred.items():
             held = self._held(person) | self._held(people[person])
             routes[held.intersection(self._wanted.classes_of[person]), classes].append(person)
+        for person, classes in self._unwritable.items():
+            writes = self._writes_through(self._owners.get(people[person], person))
+            routes[writes.intersection(self._wanted.classes_of[person]), classes].append(person)
         present = self._present
         for (parent, child), by_command in self._lost.links.items():
             if by_command and not (child in present.under and parent in present.at_or_above(child)):

@@ -22,7 +22,11 @@ _HEADINGS = {
     "person": ("person", "people", "member", "username", "user", "login", "name", "email"),
     "class": ("class", "classes", "classname", "team", "teams", "group", "groups", "department"),
     "key": ("key", "publickey", "pubkey", "hackeykey", "keys", "keyfile"),
+    "read-only": ("readonly", "reader"),
+    "access": ("access", "rights", "permission", "permissions"),
 }
+_YES, _NO = ("yes", "y", "true", "1", "x"), ("no", "n", "false", "0")
+_READS, _WRITES = ("read", "readonly", "reader", "ro", "r"), ("write", "readwrite", "writer", "rw")
 _NO_KEY = ("", "-", "n/a", "#n/a", "na", "none", "null")
 _LINES_TO_HEADER = 100
 _MOST_PROBLEMS = 10
@@ -37,6 +41,8 @@ class Row(NamedTuple):
     person: str
     classes: list[str]
     key: str | None
+    read_only: bool | None
+    """None if the row does not say."""
 
 
 class Problems:
@@ -113,7 +119,7 @@ def _layout(text: str, path: str) -> tuple[str, _Columns, int, list[str]]:
     for separator, records in tables.items():  # no header, though there may be a title
         line, cells = next(((n, c) for n, c in records if sum(map(bool, c)) > 1), (0, []))
         if len(cells) > 2 and has_key(cells[2]) and not any(cells[3:]):
-            return separator, {name: at for at, name in enumerate(_HEADINGS)}, line, []
+            return separator, {"person": 0, "class": 1, "key": 2}, line, []
     raise UsageError(f"{path} has no header that names its columns; start it with person,class,key")
 
 
@@ -133,7 +139,7 @@ def _name(cell: str, kind: str) -> str:
 def _row(line: int, cells: list[str], columns: _Columns, folder: str) -> Row:
     for cell in cells:
         refuse_secret(cell)
-    person, classes, key = (
+    person, classes, key, read_only, access = (
         cells[at] if (at := columns.get(name, len(cells))) < len(cells) else ""
         for name in _HEADINGS
     )
@@ -146,4 +152,13 @@ def _row(line: int, cells: list[str], columns: _Columns, folder: str) -> Row:
         _name(person, "person"),
         [_name(name, "class") for name in names],
         None if key.lower() in _NO_KEY else given_key(key, folder),
+        _choice(read_only, _YES, _NO) if read_only else _choice(access, _READS, _WRITES),
     )
+
+
+def _choice(cell: str, true: tuple[str, ...], false: tuple[str, ...]) -> bool | None:
+    """Whoever was meant only to read must not be let write by a word that is not understood."""
+    word = re.sub(r"[\W_]", "", cell.lower())
+    if cell and word not in true + false:
+        raise UsageError(f"{cell[:40]!r} is neither {true[0]!r} nor {false[0]!r}")
+    return word in true if cell else None

@@ -12,16 +12,18 @@ from ..folders.folder import NOW
 from ..kdf import sha256
 from ..keys.draft import Draft
 from ..keys.hierarchy import Hierarchy
+from ..keys.history import some
 from ..keys.manifest import Manifest
 from ..keys.rotation import plan_rotation
 from ..vault.open import Vault
-from . import renames, source
+from . import renames, signing, source
 from .follow import Follower, Version
 from .model import Policy
 from .parse import parse
 from .presence import Mark
 from .restraint import mass_removal, restrain
 from .revoked import refuse_keys, withhold
+from .signer import Signer
 
 _FIRST_RETRY = 1.0
 _RECHECK = 5.0
@@ -29,6 +31,7 @@ _RECHECK = 5.0
 _MOST_LISTED = 50
 _BY_HAND = "if that is meant, run `hackey apply`"
 _AFTER_A_LOSS = "keys they saved still open older files, until you run `hackey reencrypt`"
+_AFTER_A_DEMOTION = "keys they saved can sign files of older epochs, until you run `hackey retire`"
 
 
 class _HeldBack(Exception):
@@ -42,6 +45,7 @@ class Watcher:
         self._vault, self._path, self._log = vault, path, log
         self._follower = Follower(path, vault.settings.vault, poll, log)
         self._mark = Mark(vault, path)
+        self._signer = Signer(vault, log)
         self._to_announce = True
         self._stopping = False
         self._cuts = _CutDetector()
@@ -49,6 +53,10 @@ class Watcher:
         """Saved, and not yet tried on a store that answered."""
         self._held: Policy | None = None
         self._in_force: Policy | None = None
+        self._unsigned: list[str] | None = None
+        """The classes that the signer was given for the last policy; None if it was busy."""
+        self._waiting: Policy | None = None
+        """That policy, to apply again once they are signed."""
         self._looked_at = b""
         """The digest of the manifest for which `_due` holds and `_held` was compared."""
         self._due = math.inf
@@ -69,9 +77,13 @@ class Watcher:
                         self._try()
                     self._follower.wait()
         except AccessDenied as error:
-            self._mark.close()
+            self._close()
             raise AccessDenied(f"this identity is not an admin any more: {error}") from None
-        self._mark.close()  # not after an exception, which may be how a hung store was abandoned
+        self._close()  # not after another exception, which may be how a hung store was abandoned
+
+    def _close(self) -> None:
+        self._signer.close()
+        self._mark.close()
 
     def stop(self) -> None:
         """Safe to call from a signal handler or another thread."""
@@ -104,7 +116,7 @@ class Watcher:
             raise PolicyError(f"{self._path}: {mismatch}")
 
     def _take(self, version: Version) -> None:
-        self._pending = self._held = None
+        self._pending = self._held = self._waiting = None
         try:
             if version.problem:
                 raise PolicyError(version.problem)
@@ -124,11 +136,13 @@ class Watcher:
 
     def _try(self) -> None:
         is_timed = self._in_force and self._in_force.is_timed
-        if not (self._to_announce or self._pending or self._held or self._failure or is_timed):
+        has_policy = self._pending or self._held or self._waiting
+        if not (self._to_announce or has_policy or self._failure or is_timed):
             return  # requests to a remote store cost money
         try:
             if self._to_announce:
                 self._announce()
+            self._resume()
             if self._pending:
                 self._apply(self._pending)
                 self._pending, self._looked_at = None, b""
@@ -141,7 +155,8 @@ class Watcher:
         if self._failure:
             self._log("the store works again")
         self._failure, self._delay = "", _FIRST_RETRY
-        self._next_try = time.monotonic() + min(_RECHECK, self._due - time.time())
+        pause = _FIRST_RETRY if self._signer.is_busy else _RECHECK
+        self._next_try = time.monotonic() + min(pause, self._due - time.time())
 
     def _announce(self) -> None:
         """At start, and at each save in case the mark has gone. The work goes on without it."""
@@ -151,6 +166,14 @@ class Watcher:
             self._mark.put()
         except OSError as error:
             self._log(f"commands will not know of this watcher: {explain(error)}")
+
+    def _resume(self) -> None:
+        """Apply the policy again once signing, by this watcher or a command, has moved on."""
+        if self._waiting and not self._signer.is_busy:
+            manifest = self._vault.manifest(NOW)
+            aligned = renames.align(self._waiting, manifest)[0]
+            if signing.unfinished(manifest, aligned.hierarchy) != self._unsigned:
+                self._pending, self._waiting = self._waiting, None
 
     def _failed(self, error: Exception) -> None:
         if explain(error) != self._failure:
@@ -178,12 +201,17 @@ class Watcher:
             if problem := mass_removal(present, allowed):
                 raise _HeldBack(f"held back: the policy {problem}; {_BY_HAND}")
             applied = renames.called(applied, alike)
-            applied.edit(draft, manifest, allowed, now)
+            if stay := applied.unsigned & present.signed:
+                self._notes.append(f"held back: {some(sorted(stay))}: {signing.FOR_GOOD}")
+            if never := signing.in_the_way(manifest, allowed) - allowed.signed:
+                self._notes.append(f"held back: {signing.advice(never)}")
+            applied.edit(draft, manifest, signing.for_now(manifest, allowed, strict=False), now)
 
         try:
             if not self._publish(edit):
                 self._log(f"nothing to change for {self._path}")
             self._in_force = applied
+            self._sign(policy)
         except _HeldBack as error:
             self._log(str(error))
             self._held = policy
@@ -191,6 +219,16 @@ class Watcher:
             raise  # a file arrived just now, and the next try will see it
         except UsageError as error:
             self._log(f"nothing changed: {error}")
+
+    def _sign(self, policy: Policy) -> None:
+        if not policy.hierarchy.signed:
+            return
+        manifest = self._vault.manifest(NOW)
+        if unsigned := signing.unfinished(manifest, renames.align(policy, manifest)[0].hierarchy):
+            self._waiting, self._unsigned = policy, None
+            if not self._signer.is_busy:
+                self._unsigned = unsigned
+                self._signer.start(unsigned)
 
     def _keep_time(self) -> None:
         manifest = self._vault.manifest(NOW)
@@ -228,6 +266,8 @@ class Watcher:
         report = publish(self._vault, edit, via="watch", announce=self._warn_of_upgrade)
         if report.manifest:
             next_step = [_AFTER_A_LOSS] if report.lost and report.rotated else []
+            if any(" read-only in " in line for line in report.changes):
+                next_step.append(_AFTER_A_DEMOTION)
             lines = _first(report.lines()) + next_step
             self._log(f"manifest {report.manifest}: {'; '.join(lines)}")
         for note in _first(self._notes):
@@ -271,12 +311,13 @@ def _for_keeping_time(policy: Policy, manifest: Manifest) -> Policy:
 def _matches(policy: Policy, manifest: Manifest) -> bool:
     """Whether `apply` has been run, though it may have held some people back."""
     present = manifest.hierarchy
-    with suppress(PolicyError):
+    with suppress(UsageError):
         policy = renames.align(policy, manifest)[0]
         wanted = policy.wanted(present, time.time())
         refused = [each.person for each in withhold(manifest, wanted)[1] if each.person]
-        allowed = refuse_keys(present, wanted, refused)
-        differs = policy.renames or plan_rotation(present, allowed).events
+        draft = Draft(present)
+        draft.replace(refuse_keys(present, wanted, refused))
+        differs = policy.renames or plan_rotation(present, draft.finish()).events
         return not (policy.mismatch(manifest) or differs)
     return False
 

@@ -1,0 +1,53 @@
+"""The watcher signs a class's files on a thread, so that a removal never waits for that."""
+
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from fsspec.callbacks import Callback
+
+from ..errors import explain
+from ..keys.history import some
+from ..vault.open import Vault
+from .signing import finish
+
+
+class _Stopped(Exception):
+    pass
+
+
+class Signer(Callback):  # type: ignore[misc]
+    def __init__(self, vault: Vault, log: Callable[[str], None]) -> None:
+        super().__init__()
+        self._vault, self._log = vault, log
+        self._thread: threading.Thread | None = None
+        self._stopping = False
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._thread and self._thread.is_alive())
+
+    def start(self, classes: Sequence[str]) -> None:
+        self._log(f"signing the files of {some(classes)}")
+        self._thread = threading.Thread(target=self._sign, args=(classes,), daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        """Stop after the files in hand. The next start carries on."""
+        self._stopping = True
+        if self._thread:
+            self._thread.join()
+
+    def call(self, *_: Any, **__: Any) -> None:
+        if self._stopping:
+            raise _Stopped
+
+    def _sign(self, classes: Sequence[str]) -> None:
+        try:
+            finish(self._vault, classes, self)
+        except _Stopped:
+            return
+        except Exception as error:  # each kind of store has failures of its own
+            self._log(f"signing stopped until the next save: {explain(error)}")
+        else:
+            self._log(f"signed the files of {some(classes)}")
