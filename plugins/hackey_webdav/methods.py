@@ -168,8 +168,15 @@ class Methods(RequestServer):  # type: ignore[misc]
         self._conditions.check(resource)
         return propfind.answer(resource, depth, start_response)
 
+    def _check_beforehand(self, environ: Environ) -> None:
+        """For what the vault is never asked. Refused a lock, an editor opens a file read-only."""
+        resource = self._find(environ)
+        if resource and not self._fs.writable(self._path):
+            raise DAVError(HTTPStatus.FORBIDDEN, f"You can only read {self._path}")
+        self._conditions.check(resource)
+
     def do_PROPPATCH(self, environ: Environ, start_response: StartResponse) -> Any:
-        self._conditions.check(self._find(environ))
+        self._check_beforehand(environ)
         return super().do_PROPPATCH(environ, start_response)
 
     def do_MKCOL(self, environ: Environ, start_response: StartResponse) -> Any:
@@ -177,7 +184,7 @@ class Methods(RequestServer):  # type: ignore[misc]
         return super().do_MKCOL(environ, start_response)
 
     def do_LOCK(self, environ: Environ, start_response: StartResponse) -> Any:
-        self._conditions.check(self._find(environ))
+        self._check_beforehand(environ)
         asked = re.match(r"second-0*([1-9][0-9]{0,3})\b", environ.get("HTTP_TIMEOUT", "").lower())
         seconds = min(int(asked[1]), _LONGEST_LOCK) if asked else _LONGEST_LOCK
         return super().do_LOCK({**environ, "HTTP_TIMEOUT": f"Second-{seconds}"}, start_response)

@@ -43,7 +43,8 @@ _HEADERS = [("Content-Type", "text/html; charset=utf-8"), ("Content-Security-Pol
 def folder(resource: Resource, start_response: StartResponse) -> Iterable[bytes]:
     provider, is_top = resource.provider, resource.path == "/"
     members = sorted(resource.members(), key=_order)
-    mode = "top" if is_top else "read-only" if provider.read_only else "writable"
+    is_writable = not provider.read_only and provider.fs.writable(resource.path)
+    mode = "top" if is_top else "writable" if is_writable else "read-only"
     content = _FOLDER.substitute(
         href=resource.get_href(), mode=mode, trail=_trail(provider.urls, resource.path)
     )

@@ -10,6 +10,7 @@ from hackey_vault import HackeyFileSystem
 from hackey_webdav.methods import BLOCK, READING, WRITING
 
 from ...support import snapshot
+from ...support.signing import make_signed
 from ...support.webdav import LOCK, answer_on, serving, wait_for
 from .test_clients import WIN32
 
@@ -24,6 +25,8 @@ CHANGES = [
     ("MOVE", "eng/a", None, "eng/new"),
     ("MOVE", "eng/folder", None, "audit/new"),
     ("LOCK", "eng/new", LOCK.format("exclusive"), None),
+    ("LOCK", "eng/a", LOCK.format("exclusive"), None),
+    ("PROPPATCH", "eng/a", WIN32, None),
 ]
 
 
@@ -132,9 +135,24 @@ def test_a_removal_stops_an_upload_under_way(org, dav, fs, monkeypatch):
 def test_read_only(org):
     with serving(org, read_only=True) as dav:
         assert_only_reads(dav, org.vault)
-        assert dav.status("PROPPATCH", "eng/a", WIN32) == 403
         offer = dav("OPTIONS").headers
         assert offer["DAV"] == "1" and "PUT" not in offer["Allow"]
+
+
+def test_a_read_only_member_is_promoted_and_demoted_with_no_restart(org, fs):
+    make_signed(org)
+    with serving(org, "kim") as dav:
+        assert_only_reads(dav, org.vault)
+        org.change().add_member("kim", "eng").commit()
+        content = os.urandom(2 * BLOCK + 1)
+        etag = dav("PUT", "eng/new", content).headers["ETag"]
+        assert dav.status("MOVE", "eng/new", to="eng/moved", if_match=etag) == 201
+        org.change().add_member("kim", "eng", read_only=True).commit()
+        assert_only_reads(dav, org.vault)
+        assert dav("GET", "eng/moved", range="bytes=5-").body == content[5:]
+        assert dav.listing("eng")["eng/moved"]["getcontentlength"] == str(len(content))
+        flip(org.stored("eng/moved"), 2000)
+        assert dav.status("GET", "eng/moved") == 500
 
 
 def test_an_outdated_copy_is_only_read(org):

@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 
 from ...support import snapshot
 from ...support.browser import chromium, page  # noqa: F401
+from ...support.signing import make_signed
 from ...support.webdav import serving, wait_for
 from .test_access import flip
 
@@ -191,7 +192,8 @@ def test_refusals_are_explained(page, org, dav, fs, tmp_path):
 
 def test_a_read_only_page_offers_no_change(page, org, fs):
     fs.pipe_file("eng/a", b"a")
-    with serving(org, read_only=True) as dav:
-        page.goto(dav.url_of("eng/"))
-        expect(page.get_by_text("Read-only", exact=True)).to_be_visible()
-        expect(page.get_by_role("button")).to_have_text(["Name", "Size", "Modified"])
+    for server in (serving(org, read_only=True), serving(make_signed(org), "kim")):
+        with server as dav:
+            page.goto(dav.url_of("eng/"))
+            expect(page.get_by_text("Read-only", exact=True)).to_be_visible()
+            expect(page.get_by_role("button")).to_have_text(["Name", "Size", "Modified"])
