@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from fsspec.callbacks import Callback
 
-from ..errors import IdentityError, explain
+from ..errors import IdentityError, VaultError, explain
 from ..folders.folder import NOW
 from ..identity.keys import halves
 from ..keys.departures import departures
@@ -17,6 +17,8 @@ from ..keys.signers import attributed
 from ..upkeep.status import UNKNOWN, ClassStatus, status
 from ..upkeep.sweep import outside_any_class
 from ..vault.open import Vault
+
+_ATTEMPTS = 3
 
 
 class Count(NamedTuple):
@@ -44,13 +46,16 @@ class Departure(NamedTuple):
 
 
 def gather(vault: Vault, count_files: bool, callback: Callback) -> "Facts":
-    while True:
+    for _ in range(_ATTEMPTS):
         manifest = vault.manifest(NOW)
         count = Count({}, why_not="counting was turned off")
         if count_files:
             count = _count(vault, callback)
         if vault.manifest(NOW).digest == manifest.digest:  # or the count may miss a removal
             return Facts(vault.backend.location, manifest, count)
+    raise VaultError(
+        "the vault kept changing while its files were counted; try again, or pass --no-files"
+    )
 
 
 def _count(vault: Vault, callback: Callback) -> Count:

@@ -4,8 +4,9 @@ import random
 from pathlib import Path
 
 import pytest
+from fsspec.callbacks import Callback
 
-from hackey_vault import AccessDenied, Authority, UsageError, access_report
+from hackey_vault import AccessDenied, Authority, UsageError, VaultError, access_report
 from hackey_vault.identity.keys import Identity
 from hackey_vault.keys.history import Event
 from hackey_vault.review.facts import Count, Facts
@@ -270,6 +271,20 @@ def test_how_far_back_changes_go(org):
     assert "The last 10 of 14" in render(facts, 29)
     with pytest.raises(UsageError, match="negative"):
         report(org, days=-1)
+
+
+def test_a_change_during_the_count_is_not_missed(org):
+    class Meddler(Callback):
+        def set_size(self, size):
+            if leaving:
+                org.change().remove_member(leaving.pop()).commit()
+
+    org.fs().pipe_file("audit/a", b"")
+    leaving = ["dave"]
+    assert "dave</bdi>" in report(org, callback=Meddler())
+    leaving = ["alice", "bob", "carol"]
+    with pytest.raises(VaultError, match="kept changing"):
+        report(org, callback=Meddler())
 
 
 def test_an_empty_vault(tmp_path, show):
