@@ -48,7 +48,7 @@ class Source(ABC):
         return memoryview(self.read(start, start + len(buffer)))
 
     def stream(self, start: int, end: int, step: int) -> Iterator[Buffer]:
-        """Yield a long range in pieces of `step` bytes, with few requests and little memory."""
+        """Yield a long range in pieces of `step` bytes, each valid until the next is asked for."""
         for at in range(start, end, _STEPS_A_REQUEST * step):
             fetched = memoryview(self.read(at, min(at + _STEPS_A_REQUEST * step, end)))
             for skip in range(0, len(fetched), step):

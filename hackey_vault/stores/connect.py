@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Callable, Mapping
 from importlib.util import find_spec
 from typing import Any, cast
@@ -45,9 +46,15 @@ def _flat(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
 
 def _configured(protocol: str, options: Mapping[str, Any]) -> dict[str, Any]:
     """Add defaults from fsspec's configuration, the one way that the CLI has to give options."""
-    from fsspec.config import conf
+    merged = dict(options)
+    if (  # importing fsspec to learn that there is none would take a twentieth of a second
+        "fsspec" in sys.modules
+        or any(name.startswith("FSSPEC_") for name in os.environ)
+        or os.path.isdir(os.path.expanduser("~/.config/fsspec"))
+    ):
+        from fsspec.config import conf
 
-    merged = {**conf.get(protocol, {}), **options}
+        merged = {**conf.get(protocol, {}), **options}
     for name in ("asynchronous", "skip_instance_cache", "use_listings_cache"):
         merged.pop(name, None)
     return merged

@@ -2,11 +2,21 @@
 
 import errno
 import os
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from mmap import ACCESS_COPY, mmap
 from typing import NamedTuple
 
 from ..errors import FileChanged
-from .backend import VERSION_SIZE, Source
+from .backend import VERSION_SIZE, Buffer, Source
+from .background import begun
+
+RANGE_SIZE = 8 << 20
+_AHEAD = 40 << 20
+_LANES = 5
+
+_streams: set[object] = set()
 
 
 class Stamp(NamedTuple):
@@ -16,6 +26,39 @@ class Stamp(NamedTuple):
     """The store's own name for this version."""
 
 
+def fetch_ahead(
+    source: Source, start: int, end: int, step: int, *, is_lean: bool = False
+) -> Iterator[Buffer]:
+    """As `Source.stream`, with several ranges on their way at once.
+
+    All streams share one allowance. It is larger if the client `is_lean`, and leaves more memory.
+    """
+    while start < end and (stop := min(start + step, end)) <= len(source.head):
+        yield memoryview(source.head)[start:stop]
+        start = stop
+    allowance = _AHEAD if is_lean else _AHEAD // 2
+    coming: deque[tuple[Future[memoryview], memoryview]] = deque()
+    spare: list[memoryview] = []
+    _streams.add(token := object())
+    try:
+        while start < end or coming:
+            share = allowance // len(_streams)
+            size = max(round(min(RANGE_SIZE, share / _LANES) / step), 1) * step
+            while start < end and len(coming) < max(round(share / size), 1):
+                # Fresh memory for each range would cost more than decrypting it.
+                if not spare or len(buffer := spare.pop()) != size:
+                    buffer = memoryview(mmap(-1, size, access=ACCESS_COPY))
+                coming.append((begun(source.read_into, start, buffer[: end - start]), buffer))
+                start += size
+            future, buffer = coming.popleft()
+            fetched = future.result()
+            for skip in range(0, len(fetched), step):
+                yield fetched[skip : skip + step]
+            spare = [buffer]
+    finally:
+        _streams.discard(token)
+
+
 class RangeSource(Source):
     def __init__(self, fetch: Callable[[int, int], tuple[Stamp, bytes]], prefetch: int) -> None:
         """`fetch` returns as much of a range as the file has."""
@@ -23,6 +66,9 @@ class RangeSource(Source):
         self._pid = os.getpid()
         self._stamp, self.head = fetch(0, max(prefetch, VERSION_SIZE))
         self.size, self.mtime_ns, self.tag = self._stamp
+
+    def stream(self, start: int, end: int, step: int) -> Iterator[Buffer]:
+        return fetch_ahead(self, start, end, step)
 
     def version(self) -> bytes:
         return super().version() + self.tag.encode()

@@ -23,7 +23,8 @@ from .backend import (
     os_error,
 )
 from .prefixes import as_tree
-from .s3_client import Answer, Client, Refusal
+from .s3_answers import Answer, Refusal
+from .s3_client import Client
 from .s3_objects import KEY_SIZE, NOT_IMPLEMENTED, Objects, S3Source, mtime_of
 from .s3_upload import S3Sink
 

@@ -2,16 +2,16 @@
 
 import errno
 from collections.abc import Iterator
-from contextlib import closing
 from typing import Any
 
 from ..errors import FileChanged, VaultError
 from .backend import VERSION_SIZE, Buffer, Source, Traits, os_error
-from .s3_client import CONCURRENCY, Answer, Client, Refusal
+from .ranges import fetch_ahead
+from .s3_answers import Answer, Refusal, Room
+from .s3_client import Client
 
 KEY_SIZE = 1024
 NOT_IMPLEMENTED = 501
-_RESUMES = 3
 
 
 class Objects:
@@ -22,7 +22,7 @@ class Objects:
         self.prefix = prefix
         self.traits = Traits(
             atomic_create=True, conditional_write=True, has_directories=False,
-            concurrency=CONCURRENCY, max_key_size=KEY_SIZE - len(prefix.encode()),
+            concurrency=16, max_key_size=KEY_SIZE - len(prefix.encode()),
         )  # fmt: skip
 
     def path(self, key: str) -> str:
@@ -81,7 +81,7 @@ class S3Source(Source):
         self._client = objects.client
         self._path = objects.path(key)
         try:
-            answer = self._get(0, max(prefetch, VERSION_SIZE), whole=True)
+            answer = self._get(0, max(prefetch, VERSION_SIZE))
         except Refusal as refusal:
             if refusal.status not in (404, 416):
                 raise
@@ -98,46 +98,35 @@ class S3Source(Source):
     def version(self) -> bytes:
         return super().version() + self.etag.encode()
 
-    def _get(self, start: int, end: int, *, whole: bool, **condition: str) -> Answer:
-        most, span = end - start if whole else None, f"bytes={start}-{end - 1}"
-        return self._client.call("get_object", most=most, Key=self._path, Range=span, **condition)
+    def _get(self, start: int, end: int, room: Room = 0, **condition: str) -> Answer:
+        span = f"bytes={start}-{end - 1}"
+        return self._client.call(
+            "get_object", room=room or end - start, Key=self._path, Range=span, **condition
+        )
 
-    def _get_same(self, start: int, end: int, *, whole: bool) -> Any:
-        """Return the body of a range of this very version."""
-        condition = {} if self._client.fs.local_expiry_check else {"IfMatch": self.etag}
+    def read(self, start: int, end: int) -> bytes:
+        return self.head[start:end] if end <= len(self.head) else self._get_same(start, end)
+
+    def read_into(self, start: int, buffer: memoryview) -> memoryview:
+        if (end := start + len(buffer)) <= len(self.head):
+            return memoryview(self.head)[start:end]
+        return memoryview(self._get_same(start, end, buffer))
+
+    def _get_same(self, start: int, end: int, room: Room = 0) -> bytes:
+        """Return a range of this very version."""
+        condition = {} if self._client.options.get("local_expiry_check") else {"IfMatch": self.etag}
         try:
-            answer = self._get(start, end, whole=whole, **condition)
+            answer = self._get(start, end, room, **condition)
         except Refusal as refusal:
             if refusal.status in (404, 412, 416):
                 raise FileChanged from None
             raise
-        if answer["ETag"] == self.etag and ("ContentRange" in answer or not start):
-            return answer["Body"]
-        if not whole:
-            answer["Body"].close()
-        if answer["ETag"] != self.etag:
+        data: bytes = answer["Body"]
+        if answer["ETag"] != self.etag or len(data) != end - start:
             raise FileChanged
-        raise VaultError(f"the S3 server at {self._client.endpoint} does not serve ranges")
-
-    def read(self, start: int, end: int) -> bytes:
-        if end <= len(self.head):
-            return self.head[start:end]
-        data: bytes = self._get_same(start, end, whole=True)
-        if len(data) != end - start:
-            raise FileChanged
+        if start and "ContentRange" not in answer:
+            raise VaultError(f"the S3 server at {self._client.endpoint} does not serve ranges")
         return data
 
     def stream(self, start: int, end: int, step: int) -> Iterator[Buffer]:
-        """One request however long the range, and another from where a broken one left off."""
-        fruitless = 0
-        while start < end and (size := min(step, end - start)) + start <= len(self.head):
-            yield memoryview(self.head)[start : start + size]
-            start += size
-        while start < end:
-            if fruitless == _RESUMES:
-                raise VaultError(f"the S3 server at {self._client.endpoint} keeps breaking off")
-            fruitless += 1
-            with closing(self._get_same(start, end, whole=False)) as body:
-                while (size := min(step, end - start)) and len(piece := body.read(size)) == size:
-                    yield piece
-                    start, fruitless = start + size, 0
+        return fetch_ahead(self, start, end, step, is_lean=bool(self._client.direct))

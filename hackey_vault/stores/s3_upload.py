@@ -6,6 +6,7 @@ Ciphertext waits in unnamed temporary files, so memory grows with neither the fi
 import errno
 import io
 import os
+import sys
 import tempfile
 import time
 from collections import deque
@@ -15,13 +16,15 @@ from typing import IO, Any
 
 from ..errors import FileChanged
 from .backend import PLAINLY, Buffer, Sink, Terms, os_error, temporary_key
-from .s3_client import Answer, Refusal, can_wait, start
+from .background import begun
+from .s3_answers import Answer, Refusal
 from .s3_objects import Objects
 
 FIRST_PART_SIZE = 8 << 20
 MOST_PARTS = 10_000
 _PARTS_OF_ONE_SIZE = 1_000
-_PARTS_IN_FLIGHT = 3
+_FIXED_PART_SIZE = 50 << 20
+_PARTS_IN_FLIGHT = 4
 _IN_MEMORY = 1 << 19
 _NOTE_RENEWED_AFTER = 3600
 _WRITE_ID = "hackey-write"
@@ -68,11 +71,12 @@ class S3Sink(Sink):
                 raise OSError(errno.ENOSPC, reason) from None
 
     def _part_size(self) -> int:
-        fs = self._client.fs
-        return fs.default_block_size if fs.fixed_upload_size else part_size(self._parts_started + 1)
+        if (options := self._client.options).get("fixed_upload_size"):
+            return int(options.get("default_block_size") or _FIXED_PART_SIZE)
+        return part_size(self._parts_started + 1)
 
     def _metadata(self) -> dict[str, str]:
-        theirs = self._client.fs.s3_additional_kwargs.get("Metadata", {})
+        theirs = (self._client.options.get("s3_additional_kwargs") or {}).get("Metadata", {})
         return {**theirs, _WRITE_ID: self._write_id}
 
     def _send_part(self) -> None:
@@ -90,11 +94,11 @@ class S3Sink(Sink):
         self._collect(_PARTS_IN_FLIGHT - 1)
         part, self._part, self._part_filled = self._part, io.BytesIO(), 0
         self._parts_started += 1
-        self._sending.append(start(self._upload(self._parts_started, part)))
+        self._sending.append(begun(self._upload, self._parts_started, part))
 
-    async def _upload(self, number: int, part: IO[bytes]) -> Answer:
+    def _upload(self, number: int, part: IO[bytes]) -> Answer:
         with part:
-            answer = await self._client.request(
+            answer = self._client.call(
                 "upload_part",
                 Key=self._path,
                 UploadId=self._upload_id,
@@ -161,7 +165,7 @@ class S3Sink(Sink):
 
     def abort(self) -> None:
         self._part.close()
-        if not can_wait():
+        if sys.is_finalizing() or not self._client.can_wait():
             return  # the note stays, for `hackey check --repair`
         with suppress(OSError):
             if self._upload_id:

@@ -24,6 +24,7 @@ class Refusal(OSError):
     def __init__(self, status: int, reason: str) -> None:
         super().__init__(_ERRNOS.get(status, errno.EIO), f"The server answered {status}: {reason}")
         self.status = status
+        self.is_transient = status in _TRANSIENT
 
     def __reduce__(self) -> tuple[Any, ...]:
         return OSError, self.args
@@ -61,7 +62,7 @@ def retrying(request: Callable[[], T]) -> T:
         except Unreachable:
             pass
         except Refusal as refusal:
-            if refusal.status not in _TRANSIENT:
+            if not refusal.is_transient:
                 raise
         time.sleep(_FIRST_PAUSE * 2**attempt * random.uniform(0.25, 0.5))
     return request()

@@ -15,6 +15,7 @@ from hackey_vault.stores.connect import connect
 from ..support.s3 import free_port
 from ..support.s3_wire import (
     HANG_UP,
+    either_client,  # noqa: F401
     fs,  # noqa: F401
     module_wire,  # noqa: F401
     org,  # noqa: F401
@@ -24,6 +25,8 @@ from ..support.s3_wire import (
 )
 
 # ruff: noqa: F811
+
+pytestmark = pytest.mark.usefixtures("either_client")
 
 
 def lose_answer(request):
@@ -156,7 +159,7 @@ def test_a_broken_download_resumes_but_never_in_another_version(fs, wire):
     stored = source.read(0, source.size)
     wire.reset()
     wire.once("GET", break_off)
-    assert b"".join(source.stream(0, source.size, 1_000)) == stored
+    assert b"".join(map(bytes, source.stream(0, source.size, 1_000))) == stored
     assert wire.take() == {"GET": 2}
 
     def break_off_and_replace(request):

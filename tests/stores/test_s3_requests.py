@@ -3,11 +3,12 @@
 import random
 import threading
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
 from hackey_vault.format.offsets import PLAIN_CHUNK, STORED_CHUNK
-from hackey_vault.stores import s3_upload
+from hackey_vault.stores import ranges, s3_upload
 from hackey_vault.stores.backend import VERSION_SIZE
 from hackey_vault.vault import open as vault
 
@@ -180,6 +181,51 @@ def test_a_large_file_goes_in_parts_and_leaves_nothing_else(fs, wire, s3, bucket
     assert wire.take() == {"LIST": 1, "BEGIN": 1, "PUT": 1, "PART": 2, "COMPLETE": 1, "DELETE": 1}
     assert fs.cat_file("eng/large") == data
     assert s3.find(f"{bucket}/vault/tmp") == []
+
+
+def test_a_large_file_comes_as_several_ranges_at_once(fs, wire, monkeypatch):
+    monkeypatch.setattr("hackey_vault.stores.ranges.RANGE_SIZE", 1)
+    data = random.Random(3).randbytes(5 << 20)
+    fs.pipe_file("eng/large", data)
+    barrier = threading.Barrier(3, timeout=60)
+
+    def hold(request):
+        if "If-Match" in request.headers and next(tickets, None) is not None:
+            barrier.wait()
+
+    tickets, wire.meddle = iter(range(3)), hold
+    wire.take()
+    assert fs.cat_file("eng/large") == data and next(tickets, None) is None
+    assert sum(request.received for request in wire.requests) < 1.25 * len(data)
+
+
+def test_all_downloads_together_fetch_only_so_far_ahead(monkeypatch):
+    asked = []
+
+    def begun(_read, _start, buffer):
+        asked.append(len(buffer))
+        return SimpleNamespace(result=lambda: buffer)
+
+    monkeypatch.setattr(ranges, "begun", begun)
+    source = SimpleNamespace(head=b"", read_into=None)
+    streams = [ranges.fetch_ahead(source, 0, 1 << 40, 1 << 20) for _ in range(16)]
+    for _ in range(40):
+        for stream in streams:
+            next(stream)
+    assert 0 <= sum(asked) - (16 * 40 << 20) <= 20 << 20
+
+
+def test_a_buffer_is_not_used_again_while_its_pieces_are_given_out(monkeypatch):
+    monkeypatch.setattr(ranges, "_AHEAD", 3000)
+    data = random.Random(4).randbytes(10_001)
+
+    def read_into(start, buffer):
+        buffer[:] = data[start : start + len(buffer)]
+        return buffer
+
+    source = SimpleNamespace(head=data[:250], read_into=read_into)
+    pieces = list(map(bytes, ranges.fetch_ahead(source, 7, len(data), 100)))
+    assert pieces == [data[at : at + 100] for at in range(7, len(data), 100)]
 
 
 def test_the_parts_that_s3_allows_hold_over_five_tebibytes():

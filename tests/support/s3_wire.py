@@ -125,9 +125,16 @@ def module_wire(s3_endpoint):
 
 @pytest.fixture
 def wire(module_wire, monkeypatch):
-    monkeypatch.setattr("hackey_vault.stores.s3_client._FIRST_PAUSE", 0.001)
+    monkeypatch.setattr("hackey_vault.stores.web._FIRST_PAUSE", 0.001)
     module_wire.reset()
     return module_wire
+
+
+@pytest.fixture(params=["direct", "botocore"])
+def either_client(request, monkeypatch):
+    """A setting that changes nothing, but is not plain, brings in botocore."""
+    if request.param == "botocore":
+        monkeypatch.setenv("AWS_RETRY_MODE", "standard")
 
 
 @pytest.fixture

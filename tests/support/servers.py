@@ -9,11 +9,13 @@ import os
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import sys
 import time
 import uuid
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPSConnection
 from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
@@ -108,21 +110,49 @@ def _on_s3(monkeypatch, port):
     return Store(f"s3://vaults/{uuid.uuid4().hex}", {})
 
 
-@pytest.fixture(scope="session")
-def minio_server(tmp_path_factory):
-    binary, home = program("minio", "s3fs"), tmp_path_factory.mktemp("minio")
-    (port,) = free_ports(1)
-    with running(
-        [binary, "server", home / "data", "--address", f"127.0.0.1:{port}"],
+def _minio(home, port, is_ready):
+    return running(
+        [program("minio", "s3fs"), "server", home / "data", "--address", f"127.0.0.1:{port}"],
         home,
-        lambda: _takes_writes(port),
+        is_ready,
         MINIO_ROOT_USER=USER,
         MINIO_ROOT_PASSWORD=PASSWORD,
         MINIO_BROWSER="off",
         MINIO_UPDATE="off",
         MINIO_CALLHOME_ENABLE="off",
-    ):
+    )
+
+
+@pytest.fixture(scope="session")
+def minio_server(tmp_path_factory):
+    (port,) = free_ports(1)
+    with _minio(tmp_path_factory.mktemp("minio"), port, lambda: _takes_writes(port)):
         yield port
+
+
+@pytest.fixture
+def tls_minio(tmp_path, monkeypatch):
+    """One of its own, with a certificate that only AWS_CA_BUNDLE vouches for."""
+    (port,), certificates = free_ports(1), tmp_path / ".minio" / "certs"
+    certificates.mkdir(parents=True)
+    (tmp_path / "data" / "vaults").mkdir(parents=True)
+    request = "req -x509 -newkey rsa:2048 -nodes -keyout private.key -out public.crt -subj /CN=test"
+    command = [program("openssl"), *request.split(), "-addext", "subjectAltName=IP:127.0.0.1"]
+    subprocess.run(command, cwd=certificates, capture_output=True, check=True)
+    trust = ssl.create_default_context(cafile=certificates / "public.crt")
+
+    def is_ready():
+        connection = HTTPSConnection("127.0.0.1", port, context=trust)
+        with suppress(OSError), closing(connection):
+            connection.request("GET", "/minio/health/cluster")
+            return connection.getresponse().status == 200
+        return False
+
+    with _minio(tmp_path, port, is_ready):
+        store = _on_s3(monkeypatch, port)
+        monkeypatch.setenv("AWS_ENDPOINT_URL", f"https://127.0.0.1:{port}")
+        monkeypatch.setenv("AWS_CA_BUNDLE", str(certificates / "public.crt"))
+        yield store
 
 
 @pytest.fixture
