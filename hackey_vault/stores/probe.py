@@ -29,15 +29,12 @@ class _Probe:
 
     def _key(self, key: str = "") -> str:
         key = key or temporary_key()
-        self._cleanup.callback(self._remove, key)
+        self._cleanup.callback(self._tidy, self._store.delete, key)
         return key
 
-    def _remove(self, key: str) -> None:
+    def _tidy(self, remove: Callable[[str], object], key: str) -> None:
         with suppress(OSError):  # `hackey check --repair` clears what is left
-            self._store.delete(key)
-        with suppress(OSError):
-            if self._store.find(key):  # a directory was made in its place
-                self._store.remove_dir(key)
+            remove(key)
 
     @contextmanager
     def _staged(self, key: str, in_parts: bool = False) -> Iterator[Sink]:
@@ -120,7 +117,8 @@ class _Probe:
 
     def clash(self) -> bool:
         """Either the second of the two is refused, or both can be found."""
-        key = self._put(self._key())
+        self._cleanup.callback(self._tidy, self._store.remove_dir, key := temporary_key())
+        self._put(self._key(key))
         try:
             self._put(self._key(f"{key}/below"))
         except VaultError:
