@@ -18,7 +18,8 @@ from hackey_vault import IntegrityError
 from hackey_vault.format import signed
 from hackey_vault.vault.open import Vault
 
-from ..support.world import ADMINS, CLASSES, PEOPLE, World
+from ..support.model import ADMINS, CLASSES, PEOPLE
+from ..support.world import World
 
 LONG = int(os.environ.get("LONG_TESTS", 0))
 people, classes, admins = map(st.sampled_from, (PEOPLE, CLASSES, ADMINS))
@@ -26,6 +27,8 @@ STEPS = {
     "join": (people, classes, st.booleans()),
     "leave": (people,),
     "rekey": (people,),
+    "revoke_and_rekey": (people,),
+    "leave_while_renamed": (classes, people),
     "unlink": (),
     "rekey_and_apply_the_old_policy": (people,),
     "enrol_and_remove_the_authority": (),
