@@ -16,7 +16,7 @@ from ..vault import manifests
 from ..vault.kept import Kept
 from ..vault.manifests import Position
 from ..vault.open import Vault
-from .review import anchors, is_sound
+from .review import anchors, is_sound, is_well_formed
 
 # Each skipped number costs every later manifest 32 bytes, and storage can plant any number.
 MOST_SKIPPED = 1000
@@ -42,7 +42,9 @@ class Evidence:
         ]
 
         self._in_store = [*filter(self._is_ours, intact), *islice(filter(self._is_ours, firsts), 1)]
-        kept = filter(self._is_ours, Kept(vault.pins, self.vault_id).manifests())
+        kept = filter(
+            _is_usable, filter(self._is_ours, Kept(vault.pins, self.vault_id).manifests())
+        )
         proved = {each.digest: each for each in (*self._in_store, *kept)}.values()
         self.digests = [each.digest for each in proved]
         self._ends = [each for each in proved if sum(map(each.led_to, proved)) == 1]
@@ -68,7 +70,8 @@ class Evidence:
         """None if it is damaged. A store that fails to answer is an error, and not damage."""
         with suppress(IntegrityError, FileNotFoundError):
             try:
-                return manifests.load(self._store, position)
+                manifest = manifests.load(self._store, position)
+                return manifest if _is_usable(manifest) else None
             except TooNew as error:
                 self._too_new.append(error)
         return None
@@ -229,6 +232,10 @@ class Evidence:
                 )
             )
         ]
+
+
+def _is_usable(manifest: Manifest) -> bool:
+    return manifest.signer == manifest.authority_key or is_well_formed(manifest)
 
 
 def not_an_admin() -> AccessDenied:

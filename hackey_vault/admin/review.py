@@ -7,11 +7,13 @@ manifest.
 from collections.abc import Iterable
 
 from ..errors import AccessDenied, IntegrityError, UsageError
-from ..identity.keys import Identity
+from ..identity.keys import Identity, normal_public_key
+from ..identity.names import normal_name
+from ..keys.departures import departures
 from ..keys.draft import renamed
 from ..keys.hierarchy import Hierarchy
-from ..keys.history import some
-from ..keys.manifest import Manifest
+from ..keys.history import KEY_ENDED, some
+from ..keys.manifest import MALFORMED, Manifest
 from ..keys.plan import Plan
 from ..keys.rotation import plan_rotation
 from ..keys.unlock import Keychain
@@ -70,10 +72,31 @@ def anchors(vault: Vault, manifest: Manifest) -> list[Manifest]:
     return [each for each in (first, *(k for k in kept if k.led_to(manifest))) if each]
 
 
+def is_well_formed(manifest: Manifest) -> bool:
+    """Readers decode only what they need, so an admin could hide a trap in the rest."""
+    try:
+        hierarchy = manifest.hierarchy
+        hierarchy.check()
+        events = [event for entry in manifest.history() for event in entry.events]
+        ended = [event.detail for event in events if event.action in KEY_ENDED]
+        departures(manifest)
+        return (
+            all(isinstance(part, str) for event in events for part in event)
+            and all(map(manifest.record, hierarchy.under))
+            and all(
+                normal_name(name, "name") == name for name in {*hierarchy.under, *hierarchy.people}
+            )
+            and all(normal_public_key(key) == key for key in {*hierarchy.people.values(), *ended})
+        )
+    except (IntegrityError, *MALFORMED):
+        return False
+
+
 def is_sound(identity: Identity, manifest: Manifest, earlier: Iterable[Manifest]) -> bool:
     """Whether the authority can build on it: no file is locked away, and no rule is undone."""
+    if not is_well_formed(manifest):
+        return False
     try:
-        manifest.hierarchy.check()
         require_signed_for_readers(manifest, manifest.hierarchy)
         keychain = Keychain(identity, manifest)
         now = {keys.record.id: keys for keys in map(keychain.unlock, manifest.hierarchy.under)}

@@ -116,7 +116,7 @@ class Entry(NamedTuple):
         events = [Event(*event) for event in entry["events"]]
         lost = [Access(*access) for access in entry["lost"]]
         own = len(lost) - entry.get("restated", 0)
-        head = entry["number"], entry["time"], entry["by"], entry["via"]
+        head = int(entry["number"]), int(entry["time"]), str(entry["by"]), str(entry["via"])
         signed = int(entry.get("charter", 0)), entry.get("signer", ""), entry.get("signature", "")
         return cls(*head, events, lost[:own], tuple(lost[own:]), *signed)
 

@@ -31,7 +31,7 @@ _NO_CHARTER = Charter()
 _MAGIC = b"HACKEYMF"
 _ENVELOPE = struct.Struct(">8s32s64s")
 _DIGEST_SIZE = 32
-_MALFORMED = (
+MALFORMED = (
     AttributeError, LookupError, OverflowError, RecursionError, TypeError, ValueError, struct.error,
 )  # fmt: skip
 
@@ -278,5 +278,5 @@ def _well_formed() -> Iterator[None]:
     """Anyone can sign nonsense with a key of their own, so parsing must still fail cleanly."""
     try:
         yield
-    except _MALFORMED:
+    except MALFORMED:
         raise IntegrityError("the manifest is signed but malformed") from None

@@ -123,6 +123,10 @@ def sabotaged(org, how):
             changed = {"eng": record._replace(past_epochs=bytes(len(record.past_epochs)))}
         case "floor":
             changed = {"eng": record._replace(floor=0)}
+        case "name":  # which no command could spell
+            hierarchy = replace(hierarchy, people={**hierarchy.people, "MAX": org.key("max2")})
+        case "history":
+            entry = entry._replace(events=[["remove person", "x", 5]])
         case "cycle":
             hierarchy = replace(hierarchy, under={**hierarchy.under, "board": ["audit"]})
     data = now.successor(identity, now.charter, features, hierarchy, changed, entry).data
@@ -131,7 +135,9 @@ def sabotaged(org, how):
     Storage(org)[Position(1, entry.number).key] = b"junk" if how == "junk" else data
 
 
-@pytest.mark.parametrize("how", ["filters", "past epochs", "floor", "cycle", "feature", "junk"])
+@pytest.mark.parametrize(
+    "how", ["filters", "past epochs", "floor", "name", "history", "cycle", "feature", "junk"]
+)
 def test_an_admin_cannot_keep_the_authority_from_removing_them(org, how):
     org.authority.retire()
     sabotaged(org, how)

@@ -11,6 +11,7 @@ if __name__ == "__main__":
 
 with instrumented:
     from hackey_vault import IdentityError, IntegrityError, UpgradeNeeded, UsageError, base32
+    from hackey_vault.admin.review import is_sound
     from hackey_vault.format.header import Attributes, Header
     from hackey_vault.format.names import Names
     from hackey_vault.identity import keys as identity
@@ -18,10 +19,13 @@ with instrumented:
     from hackey_vault.keys.history import Entry
     from hackey_vault.keys.issue import issue
     from hackey_vault.keys.manifest import Manifest, first_manifest, seal
+    from hackey_vault.keys.plan import plan_change
     from hackey_vault.keys.rotation import plan_rotation
+    from hackey_vault.keys.signers import attributed
     from hackey_vault.keys.unlock import Keychain
 
 AUTHORITY, MEMBER = identity.Identity(bytes(32)), identity.Identity(b"m" * 32)
+ADMIN = identity.Identity(b"a" * 32)
 
 
 def sample_manifest():
@@ -82,6 +86,44 @@ def manifest(data):
             keychain.unlock(class_name).cipher(1)
 
 
+def sample_with_features():
+    """The first manifest of a charter, and its admin's next."""
+    made = [MANIFEST]
+    for signer in (AUTHORITY, ADMIN):
+        old = made[-1]
+        draft = Draft(old.hierarchy, old.charter.keys)
+        draft.add_admin("ann", ADMIN.public_key)
+        draft.add_class(f"s{old.number}", ["a"], signed=True)
+        draft.add_member("m", f"s{old.number}", read_only=True)
+        made.append(follow(signer, old, draft))
+    return made[1:]
+
+
+def follow(signer, old, draft):
+    plan = plan_change(old, draft, signer.public_key)
+    entry = Entry(old.number + 1, 0, "", "command", plan.rotation.events, plan.rotation.lost)
+    earlier = [old.charter.digest] * old.charter.number
+    charter = plan.charter(earlier, entry.number) if plan.is_charter else None
+    return issue(signer, old, plan.hierarchy, plan.rotation, entry, {}, None, charter)
+
+
+FIRST, BY_ADMIN = sample_with_features()
+
+
+def admin(data):
+    """Whatever an admin signs, it is seen to be unsound, or the authority can remove them."""
+    try:
+        signed = Manifest(seal(ADMIN, patched(BY_ADMIN.data[104:], data)))
+    except (IntegrityError, UpgradeNeeded):
+        return
+    with suppress(IntegrityError):
+        list(attributed(signed))
+        signed.last_removal()
+    if is_sound(AUTHORITY, signed, [FIRST]):
+        after = follow(AUTHORITY, signed, Draft(signed.hierarchy))
+        assert not Keychain(ADMIN, after).openable
+
+
 def key(data):
     for text in (data, patched(MEMBER.public_key.encode(), data)):
         text = text.decode(errors="surrogateescape")
@@ -93,7 +135,7 @@ def key(data):
             identity.Identity.from_secret_text(text)
 
 
-TARGETS = {"header": header, "name": name, "manifest": manifest, "key": key}
+TARGETS = {"header": header, "name": name, "manifest": manifest, "admin": admin, "key": key}
 
 if __name__ == "__main__":
     atheris.Setup([sys.argv[0], *sys.argv[2:]], TARGETS[sys.argv[1]])
