@@ -74,7 +74,8 @@ def tell_story(home, url, env=None):
     run("alice", "put", sent / "small", "eng/draft/small")
     run("alice", "mv", "eng/draft", "eng/final")
 
-    run("root", "member", "remove", "bob")
+    run("root", "admin", "add", "alice", "--yes")
+    run("alice", "member", "remove", "bob")
     run("bob", "cat", "eng/final/small", code=3)
     assert exposed() >= 5
     assert json.loads(run("alice", "reencrypt", "--json").out)["errors"] == []
