@@ -1,14 +1,19 @@
 """The two ways the vault uses threads: many requests at once, and one write in the background."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from itertools import cycle
+from threading import Semaphore
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 Buffer = bytes | bytearray | memoryview
+
+_turns: dict[tuple[int, int], Semaphore] = {}
 
 
 def in_order(
@@ -34,6 +39,14 @@ def concurrently(work: Callable[[T], R], items: Iterable[T], threads: int) -> It
         return
     with ThreadPoolExecutor(threads) as pool:
         yield from in_order(pool, work, items, 4 * threads)
+
+
+def turn_for(size: int) -> AbstractContextManager[object]:
+    """A file in flight holds several copies of up to 1 MiB of itself, so larger ones take turns."""
+    if size < 128 << 10:
+        return nullcontext()
+    most = 4 if size < 1 << 20 else 2
+    return _turns.setdefault((os.getpid(), most), Semaphore(most))
 
 
 class Relay:

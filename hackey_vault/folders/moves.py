@@ -44,7 +44,10 @@ def copy_content(file: StoredFile, target: Place, unchanged: Source | None = Non
 def _write_anew(file: StoredFile, target: Place, terms: Terms, mode: int | None) -> None:
     mtime_ns = file.mtime_ns if terms.mtime_ns is None else terms.mtime_ns
     terms = terms._replace(durable=True, mtime_ns=mtime_ns)
-    with target.folder.create(target.path, _changed(file, mode), terms, file.source) as new:
+    with (
+        file.turn(),
+        target.folder.create(target.path, _changed(file, mode), terms, file.source) as new,
+    ):
         for block in file.blocks():
             new.write(block)
         new.commit()
@@ -61,7 +64,7 @@ def copy_rebound(
         _write_anew(file, target, terms, mode)
         return
     attributes = _changed(file, mode, terms.mtime_ns)
-    with target.folder.stage(target.path) as staged, staged.blame:
+    with file.turn(), target.folder.stage(target.path) as staged, staged.blame:
         staged.sink.write(file.header.seal(target.path, attributes))
         for stored in file.stored_body():
             staged.sink.write(stored)

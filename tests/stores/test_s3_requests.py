@@ -10,6 +10,7 @@ import pytest
 from hackey_vault.format.offsets import PLAIN_CHUNK, STORED_CHUNK
 from hackey_vault.stores import ranges, s3_upload
 from hackey_vault.stores.backend import VERSION_SIZE
+from hackey_vault.stores.s3_objects import S3Source
 from hackey_vault.vault import open as vault
 
 from ..support.machines import machine  # noqa: F401
@@ -232,3 +233,25 @@ def test_the_parts_that_s3_allows_hold_over_five_tebibytes():
     sizes = [s3_upload.part_size(number + 1) for number in range(s3_upload.MOST_PARTS)]
     assert min(sizes) >= 5 << 20 and max(sizes) <= 5 << 30
     assert 7.8 < sum(sizes) / 2**40 < 7.9
+
+
+@pytest.mark.parametrize("job", ["reencrypt", "check", "move"])
+def test_a_job_has_two_large_files_in_flight(org, fs, monkeypatch, job):
+    fs.pipe({f"eng/d/{number}": bytes(1_200_000) for number in range(5)})
+    org.change().rotate("eng").commit()
+    stream, flying, seen = S3Source.stream, [], []
+    pair, tickets = threading.Barrier(2, timeout=60), iter(range(4))
+
+    def counted(*arguments):
+        flying.append(None)
+        if next(tickets, None) is not None:
+            pair.wait()
+        for piece in stream(*arguments):
+            seen.append(len(flying))
+            yield piece
+        flying.pop()
+
+    monkeypatch.setattr(S3Source, "stream", counted)
+    fs = org.fs()
+    fs.mv("eng/d", "eng/e", recursive=True) if job == "move" else getattr(fs, job)()
+    assert max(seen) == 2
