@@ -9,6 +9,8 @@ from fsspec.utils import stringify_path
 
 from ..errors import AccessDenied
 from ..folders import posix
+from ..format.header import Attributes, Kind
+from ..stores.backend import Terms
 from ..transfer import trash
 from ..transfer.plan import reraise
 from ..vault import paths
@@ -30,6 +32,15 @@ class Extras(AbstractFileSystem):  # type: ignore[misc]
     def scandir(self, path: AnyPath) -> list[Entry]:
         """The entries of a class or a folder in one, in no order, like `os.scandir`."""
         return scandir(paths.for_reading(self._vault, path))
+
+    def make_file(
+        self, path: AnyPath, content: bytes, permissions: int = 0o644, mtime_ns: int | None = None
+    ) -> bytes:
+        """Make a small file that must not exist, at once, and return its `version`."""
+        folder, inside = paths.for_writing(self._vault, path)
+        attributes = Attributes(Kind.FILE, permissions & 0o7777)
+        terms = Terms(exclusive=True, mtime_ns=mtime_ns)
+        return folder.write(inside, attributes, content, terms, renew=False)
 
     def writable(self, path: AnyPath) -> bool:
         """Whether the vault lets this identity change the path's class. The store may not."""

@@ -9,8 +9,9 @@ from functools import partial
 
 from ..errors import FileChanged, IntegrityError, Retired, UpgradeNeeded
 from ..format.body import encrypt_whole
-from ..format.header import Attributes, Header, Kind, UnknownEpoch
+from ..format.header import HEADER_SIZE, Attributes, Header, Kind, UnknownEpoch
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
+from ..format.offsets import SALT_END
 from ..identity.keys import Secret
 from ..keys.unlock import ClassKeys
 from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms, times
@@ -24,6 +25,7 @@ from .signed import signed_whole
 CLASSES_DIR = "classes"
 FOLDER_MODE = 0o755
 _REMEMBERED_KEYS = 4096
+_REMEMBERED_HEADERS = 512
 # How old the manifest in hand may be on a remote store, in seconds. Locally it is always checked.
 NOW = 0.0
 FOR_WRITING = 2.0
@@ -51,6 +53,8 @@ class ClassFolder(Secret):
         self._root = class_key(keys.record.id)
         self._guard = clashes.guard_of(backend)
         self._known: dict[Path, str] = {(): self._root}
+        self._headers: dict[bytes, Header] = {}
+        """Opened lately under these keys, by their stored bytes: a `stat` precedes most opens."""
 
     def renewed(self, path: Path) -> "ClassFolder":
         """This class under the newest manifest, so that a job, however long, heeds a removal."""
@@ -203,8 +207,15 @@ class ClassFolder(Secret):
 
     def header_of(self, source: Source, vouched: bool = False) -> Header:
         """Authenticate a header as this class's, whichever path it is bound to."""
+        stored = source.head[:HEADER_SIZE]
+        if not vouched and (header := self._headers.get(stored)):
+            return header
         with suppress(UnknownEpoch, Retired):
             if not (header := Header.open(self.keys, source.head, vouched)).is_early:
+                if not (vouched or header.is_signed):
+                    if len(self._headers) >= _REMEMBERED_HEADERS:
+                        self._headers = {}
+                    self._headers[stored] = header
                 return header
         return Header.open(self._reopen(NOW).keys, source.head, vouched)
 
@@ -283,16 +294,21 @@ class ClassFolder(Secret):
 
     def write(
         self, path: Path, attributes: Attributes, plain: Buffer, terms: Terms, *, renew: bool = True
-    ) -> None:
-        """`create` and commit, for small content. A folder opened just now needs no `renew`."""
+    ) -> bytes:
+        """`create` and commit, for small content, and return its version.
+
+        A folder opened just now needs no `renew`.
+        """
         folder = self.renewed(path) if renew else self
         header = Header.new(folder.keys)
         sealed, terms = folder._seal(header, path, attributes, terms)
         with folder.stage(path) as staged:
             plain = signed_whole(header, plain) if header.is_signed else plain
+            stored = sealed + encrypt_whole(header.file_key, plain)
             with staged.blame:
-                staged.sink.write(sealed + encrypt_whole(header.file_key, plain))
+                staged.sink.write(stored)
             staged.commit(terms)
+        return stored[HEADER_SIZE:SALT_END]
 
     def make_folder(self, path: Path, mode: int = FOLDER_MODE, *, exist_ok: bool = False) -> None:
         """Make a folder, and any above it that are missing."""

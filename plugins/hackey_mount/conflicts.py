@@ -42,14 +42,18 @@ def is_lost_race(error: OSError) -> bool:
     return isinstance(error, FileChanged) or error.errno in (errno.EEXIST, *_NOT_A_FILE)
 
 
+def stamp(status: FileStatus) -> tuple[int, int]:
+    """What stays when a file is only encrypted or signed again."""
+    return status.size, status.mtime_ns
+
+
 def is_reencrypted(new: Any, old: FileStatus, old_reader: Any) -> bool:
     """Whether a newer version has the content of the old one, as after `reencrypt`."""
     with suppress(IntegrityError):
-        status = new.status
-        if (status.size, status.mtime_ns) != (old.size, old.mtime_ns):
-            return False
         if old_reader is None:  # two writes share a whole second, but not a nanosecond
-            return bool(old.mtime_ns % _SECOND)
+            return stamp(new.status) == stamp(old) and bool(old.mtime_ns % _SECOND)
+        if new.size != old.size:
+            return False
         offsets = range(0, old.size, _COMPARED)
         return all(
             new.read_at(at, _COMPARED) == old_reader.read_at(at, _COMPARED) for at in offsets
@@ -82,21 +86,27 @@ class Saves:
 
     def __init__(self, fs: HackeyFileSystem) -> None:
         self._fs = fs
-        self._seen: OrderedDict[str, tuple[bytes | None, int]] = OrderedDict()
+        self._seen: OrderedDict[str, tuple[tuple[int, int], int]] = OrderedDict()
+        """The stamp of what was last read or written here, and when it was read."""
 
-    def note(self, path: str, version: bytes | None, *, is_read: bool = False) -> None:
+    def note(self, path: str, status: FileStatus, *, is_read: bool = False) -> None:
         self._seen.pop(path, None)
-        self._seen[path] = version, time.time_ns() if is_read else 0
+        self._seen[path] = stamp(status), time.time_ns() if is_read else 0
         if len(self._seen) > _REMEMBERED:
             self._seen.popitem(last=False)
 
+    def retime(self, node: Node, mtime_ns: int) -> None:
+        """This mount is setting a file's time."""
+        seen, read_ns = self._seen.get(node.path, (stamp(node.status), 0))
+        if seen == stamp(node.status):
+            self.note(node.path, node.status._replace(mtime_ns=mtime_ns), is_read=bool(read_ns))
+
     def replace(self, node: Node, target: str, is_taken: bool) -> None:
-        version = self._seen.get(node.path, (None, 0))[0]
         if is_taken and node.made_ns and time.time_ns() - node.changed_ns < _RENAMED_WITHIN:
             self._save(node, target)
         else:
             self._fs.replace(node.path, target)
-        self.note(target, version)
+        self.note(target, node.status)
 
     def _save(self, node: Node, target: str) -> None:
         for attempts_left in reversed(range(_RENAME_ATTEMPTS)):
@@ -114,7 +124,7 @@ class Saves:
                 with reader:
                     seen, read_ns = self._seen.get(target, (None, 0))
                     version: bytes = reader.version
-                    if version != seen and (
+                    if stamp(reader.status) != seen and (
                         read_ns > node.made_ns - _SECOND
                         or node.made_ns <= reader.status.mtime_ns <= time.time_ns() + _SECOND
                     ):

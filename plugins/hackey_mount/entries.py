@@ -108,8 +108,7 @@ class Entries:
         moving = self._open_at(source)
         for file in moving:
             file.stop_streaming()
-        changes_class = source.partition("/")[0] != target.partition("/")[0]
-        reencrypted = [file for file in moving if changes_class and file.holds_stored_version()]
+        current = [file for file in moving if file.holds_stored_version()]
         if replaced and (open_target := self._files.get(replaced)):
             open_target.before_removal()
         self._tree.saves.replace(node, target, is_taken=replaced is not None)
@@ -121,8 +120,8 @@ class Entries:
         for file in moving:
             if file.node.link is Link.STALE:  # what it still commits must follow too
                 file.node.path = target + file.node.path[len(source) :]
-        for file in reencrypted:
-            file.after_change_of_class()
+        for file in current:
+            file.follow_rewrite()
 
     def _open_at(self, path: str) -> list[OpenFile]:
         return [

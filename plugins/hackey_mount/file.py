@@ -48,7 +48,8 @@ class OpenFile:
         self._fs = fs
         self._nodes = nodes
         self._is_local = is_local
-        self._stored = node.status
+        self.stored = node.status
+        """The status of that version."""
         self._pending = 0
         """How many bytes at the end are appends that are yet to be committed."""
         self._exclusive = self._was_taken = self._keeps_time = self._keeps_mode = False
@@ -98,7 +99,7 @@ class OpenFile:
             reader.close()
         else:
             self.content.rebase(reader, status.size)
-        self.version, self._stored, self.is_stored = reader.version, status, True
+        self.version, self.stored, self.is_stored = reader.version, status, True
         if not self.is_dirty:
             self.node.update(status)
         self.node.size = self.content.size
@@ -210,11 +211,27 @@ class OpenFile:
             return
         if not self.is_edited:
             self._commit_appends()
-        elif not (self.content.stream and self._commit_stream()):
+        elif not (self._commit_stream() if self.content.stream else self._commit_new()):
             self._commit_edits()
         if self._was_taken:
             self._was_taken = False
             raise refusal(errno.EEXIST)
+
+    def _commit_new(self) -> bool:
+        """The short way, for a new file that is all in memory. Return whether it was taken."""
+        node, content = self.node, self.content
+        if self.is_stored or content.size > IN_MEMORY or content.needs_base or content.tail:
+            return False
+        data = content.read(0, content.size)
+        try:
+            with node.committing():
+                version = self._fs.make_file(node.path, data, node.mode, node.mtime_ns)
+        except OSError as error:
+            if conflicts.is_lost_race(error):
+                return False
+            raise
+        self._committed(version)
+        return True
 
     def _commit_stream(self) -> bool:
         """Return False if it lost a race or its epoch ended, and is spooled now."""
@@ -235,13 +252,17 @@ class OpenFile:
         mode, mtime_ns = node.mode, node.mtime_ns
         content.committed(base)
         self._committed(stream.version)
-        if mode != self._streamed_mode:
-            self._fs.chmod(node.path, mode)
-        if self._keeps_time:
-            self._fs.utime(node.path, mtime_ns)
-        else:
-            node.mtime_ns = self._fs.lstat(node.path).mtime_ns
-        self._stored = node.status
+        with node.committing():
+            if mode != self._streamed_mode:
+                self._fs.chmod(node.path, mode)
+            if self._keeps_time:
+                self._fs.utime(node.path, mtime_ns)
+            else:
+                mtime_ns = self._fs.lstat(node.path).mtime_ns
+        node.mtime_ns = mtime_ns
+        self.stored = node.status
+        if self._keeps_time or mode != self._streamed_mode:
+            self.follow_rewrite()
         return True
 
     def _commit_edits(self) -> None:
@@ -346,7 +367,7 @@ class OpenFile:
             with present:
                 base = self.content.base if self._is_local else None
                 if present.version == self.version or (
-                    self.is_stored and conflicts.is_reencrypted(present, self._stored, base)
+                    self.is_stored and conflicts.is_reencrypted(present, self.stored, base)
                 ):
                     self.version = present.version
                     return
@@ -363,7 +384,7 @@ class OpenFile:
         self.node.path = conflicts.place_for(self._fs, self.node.path)
 
     def _committed(self, version: bytes | None, *, is_stored: bool = True) -> None:
-        self.version, self.is_stored, self._stored = version, is_stored, self.node.status
+        self.version, self.is_stored, self.stored = version, is_stored, self.node.status
         self.is_dirty = self.is_edited = self.is_written = False
         self._exclusive = self._keeps_mode = False
         self._pending = 0
@@ -388,10 +409,16 @@ class OpenFile:
 
     # Changes to the stored file that this mount makes while it is open.
 
-    def after_change_of_class(self) -> None:
-        """The version that it held was encrypted again."""
+    def follow_rewrite(self, mtime_ns: int | None = None) -> None:
+        """The version that it held has a new path, mode or time.
+
+        In a signed class, or on the way to another class, that makes a new version.
+        """
+        if mtime_ns is not None:
+            self.stored = self.stored._replace(mtime_ns=mtime_ns)
         with suppress(OSError), self._fs.open(self.node.path, "rb") as reader:
-            self.version = reader.version
+            if conflicts.stamp(reader.status) == conflicts.stamp(self.stored):
+                self.version = reader.version
 
     def holds_stored_version(self) -> bool:
         with suppress(OSError), self._reopen():

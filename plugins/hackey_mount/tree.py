@@ -186,7 +186,7 @@ class Tree:
     def _require_leave_to_write(self, path: str) -> None:
         """Refuse at `open` what would fail at `close`, whose error few programs read."""
         name = path.partition("/")[0]
-        if time.monotonic() > self._writable_until.get(name, 0.0):
+        if time.monotonic() > self._writable_until.get(name, 0.0) or not self.fs.writable(name):
             self.fs.open(path, "xb", look_first=False).discard()
             self._writable_until[name] = time.monotonic() + _LEAVE_KEPT
 
@@ -259,7 +259,7 @@ class Tree:
         file.viewers += access.views
         self.files[file.node], file.node.was_opened = file, True
         if access.reads:
-            self.saves.note(file.node.path, file.version, is_read=True)
+            self.saves.note(file.node.path, file.stored, is_read=True)
 
     def read(self, node: Node, offset: int, size: int) -> bytes:
         file = self.files[node]
@@ -287,7 +287,7 @@ class Tree:
         self.later.discard(node)
         if was_dirty and node.link is not Link.REMOVED:
             node.changed_ns = time.time_ns()
-            self.saves.note(node.path, file.version)
+            self.saves.note(node.path, file.stored)
             if self.is_local and (folder := self.nodes.by_path.get(node.path.rpartition("/")[0])):
                 self.times.touch(folder)
                 self.nodes.drop_attributes(folder)
@@ -354,23 +354,36 @@ class Tree:
                 raise refusal(errno.ESTALE)
             if size is not None:
                 self.files[node].truncate(size)
-            is_stored = node.link is not Link.REMOVED and not (file and file.is_dirty)
-            if is_stored and node.link is Link.STALE and not (file and file.holds_stored_version()):
-                raise refusal(errno.ESTALE)
+            if mode is None and mtime_ns is None:
+                return
+            if node.link is not Link.REMOVED and not (file and file.is_dirty):
+                self._store_attributes(node, file, mode, mtime_ns)
             if mode is not None:
-                if is_stored:
-                    self.fs.chmod(node.path, mode)
                 node.mode = mode
                 if file:
                     file.set_mode(mode)
             if mtime_ns is not None:
-                if is_stored:
-                    self.fs.utime(node.path, mtime_ns)
                 node.mtime_ns, node.touched_ns = mtime_ns, 0
                 if file:
                     file.set_time(mtime_ns)
-            if is_stored and node.kind == "directory" and (mode, mtime_ns) != (None, None):
-                self.times.settle(node)
+
+    def _store_attributes(
+        self, node: Node, file: OpenFile | None, mode: int | None, mtime_ns: int | None
+    ) -> None:
+        is_held = file and file.holds_stored_version()
+        if node.link is Link.STALE and not is_held:
+            raise refusal(errno.ESTALE)
+        with node.committing():  # which may copy the file
+            if mode is not None:
+                self.fs.chmod(node.path, mode)
+            if mtime_ns is not None:
+                self.fs.utime(node.path, mtime_ns)
+        if mtime_ns is not None:
+            self.saves.retime(node, mtime_ns)
+        if file and is_held:
+            file.follow_rewrite(mtime_ns)
+        elif node.kind == "directory":
+            self.times.settle(node)
 
     def truncate_by_name(self, node: Node, size: int) -> None:
         """With no handle to close later, the change is committed at once."""

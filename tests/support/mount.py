@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from . import HACKEY, Org, require
+from .signing import make_signed
 
 MIB = 1 << 20
 
@@ -136,8 +137,9 @@ class Folder:
 @contextmanager
 def shared_mount(kind, request, tmp_path_factory, **options):
     home = tmp_path_factory.mktemp(kind)
-    if kind == "local":
-        with Mount(Org(home).with_story(), **options) as mount:
+    if kind in ("local", "signed"):
+        org = Org(home).with_story()
+        with Mount(make_signed(org) if kind == "signed" else org, **options) as mount:
             yield mount
         return
     endpoint = request.getfixturevalue("s3_endpoint")
