@@ -32,7 +32,9 @@ class BodyWriter(Secret):
         view = memoryview(plain)
         for start in range(0, len(view), BLOCK_SIZE):
             piece = view[start : start + BLOCK_SIZE]
-            if len(piece) == BLOCK_SIZE and not self._pending:
+            if len(piece) == BLOCK_SIZE:
+                if self._pending:
+                    self._send()
                 buffer = next(self._buffers)
                 self._relay.send(buffer[: self._encryptor.update_into(piece, buffer)])
             elif stored := self._encryptor.update(piece):
@@ -90,6 +92,13 @@ class BodyReader(Secret):
             starts = enumerate(range(0, len(stored), STORED_CHUNK), first)
             plain = b"".join([self._open(i, stored[at : at + STORED_CHUNK]) for i, at in starts])
         return plain[plain_start - skipped : plain_end - skipped]
+
+    def read_into(self, plain_start: int, plain_end: int, buffer: memoryview) -> memoryview:
+        """A range that starts at a chunk. `buffer` needs room for it twice, and two chunks more."""
+        first, stop = self._span(plain_start, plain_end)
+        room = (stop - first) * PLAIN_CHUNK
+        self._chunks.open_into(first, self._fetch(first, stop, buffer[room:]), buffer, 0)
+        return buffer[: plain_end - plain_start]
 
     def _read_large(self, first: int, stop: int, plain_start: int, plain_end: int) -> bytes:
         """Decrypt straight into the result, which BytesIO hands over without a copy."""

@@ -4,6 +4,7 @@ import errno
 import io
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle
 
 from .. import limits
 from ..format import signed
@@ -15,6 +16,7 @@ from ..threads import Relay, in_order
 from .body import BLOCK_SIZE, BodyReader, BodyWriter
 
 _NODES_KEPT = 1536
+_AHEAD = 3
 _REMOTE_READ = 8 * GROUP
 
 
@@ -106,34 +108,44 @@ class SignedReader(Secret):
         if end == self.plain_size:
             self.verify_end()
         if end - start <= (_REMOTE_READ if self._remote else 2 * BLOCK_SIZE):
-            return self._checked((start, end)) if start < end else b""
+            return bytes(self._checked(start, end)) if start < end else b""
         result = io.BytesIO()
-        result.writelines(self._pieces(start, end, _REMOTE_READ if self._remote else BLOCK_SIZE, 1))
+        result.writelines(self._pieces(start, end, _REMOTE_READ, 1))
         return result.getvalue()
 
     def blocks(self) -> Iterator[Buffer]:
         self.verify_end()
-        return self._pieces(0, self.plain_size, GROUP if self._remote else BLOCK_SIZE, 2)
+        return self._pieces(0, self.plain_size, GROUP, 2)
 
-    def _pieces(self, start: int, end: int, step: int, remote_ahead: int) -> Iterator[bytes]:
+    def _pieces(
+        self, start: int, end: int, remote_step: int, remote_ahead: int
+    ) -> Iterator[Buffer]:
+        """Two threads read, decrypt and hash. A piece stays valid while a `Relay` needs it."""
+        step, ahead = (remote_step, remote_ahead) if self._remote else (BLOCK_SIZE, _AHEAD)
         starts = range(start - start % step, end, step)
         spans = ((max(at, start), min(at + step, end)) for at in starts)
         if len(starts) <= 2:
-            yield from map(self._checked, spans)
+            yield from (self._checked(*span) for span in spans)
             return
+        buffers = cycle(
+            None if self._remote else memoryview(bytearray(2 * BLOCK_SIZE + 4 * NODE))
+            for _ in range(ahead + Relay.DEPTH + 1)
+        )
         with ThreadPoolExecutor(2) as pool:
-            for piece in in_order(pool, self._checked, spans, remote_ahead if self._remote else 4):
-                if len(self._nodes) > 4:  # none of these is needed again
+            jobs = ((*span, next(buffers)) for span in spans)
+            for piece in in_order(pool, lambda job: self._checked(*job), jobs, ahead):
+                if len(self._nodes) > _AHEAD:  # none of these is needed again
                     self._nodes = {}
                 yield piece
 
-    def _checked(self, span: tuple[int, int]) -> bytes:
+    def _checked(self, start: int, end: int, buffer: memoryview | None = None) -> Buffer:
         """One read of the body, which brings the nodes that lie within it, and at most one more."""
-        start, end = span
         at, stop = start - start % LEAF, min(end + -end % LEAF, self.plain_size)
-        body = self._body.read(body_offset_of(at), body_offset_of(stop))
-        if at // GROUP == stop // GROUP:
-            self._check(at, body)
+        span = body_offset_of(at), body_offset_of(stop)
+        body = self._body.read(*span) if buffer is None else self._body.read_into(*span, buffer)
+        if at // GROUP == (stop - 1) // GROUP:
+            size = stop - at
+            self._check(at, body[:size], body[size:])
             return body[start - at : end - at]
         parts, rest = [], memoryview(body)
         while at < stop:

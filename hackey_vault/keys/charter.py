@@ -6,7 +6,7 @@ Each manifest holds its charter whole, so one file shows that its signer may sig
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 
 from ..errors import IntegrityError
@@ -87,6 +87,7 @@ class Charter:
         return Charter.verified(text, signature.hex())
 
     @classmethod
+    @lru_cache(8)  # every manifest of a charter holds it
     def verified(cls, text: str, signature: str) -> Self:
         """It is signed by the authority that it names. Whether that is trusted is for the pin."""
         fields = json.loads(text)

@@ -84,7 +84,7 @@ class Manifest:
         error.signer = signer or self.signer
         return error
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         return fingerprint(self.authority_key)
 
@@ -159,18 +159,22 @@ class Manifest:
 
     def last_removal(self) -> Entry | None:
         """The last change that ended someone's access, or another right."""
-        text, start = bytes(self._history), None
+        text, end = bytes(self._history), None
         marks = [b'"lost":[[', *(b'["%s",' % each.encode() for each in CLOSING if self.features)]
-        while (at := max(text.rfind(mark, 0, start) for mark in marks)) >= 0:
-            start = text.rfind(b"\n", 0, at) + 1
+        while True:
+            at = -1
+            for mark in marks:
+                at = max(at, text.rfind(mark, at + 1, end))
+            if at < 0:
+                return None
+            end = text.rfind(b"\n", 0, at) + 1
             with _well_formed():
-                entry = Entry.decode(text[start : text.index(b"\n", at)])
+                entry = Entry.decode(text[end : text.index(b"\n", at)])
                 is_past = (
                     0 < entry.number <= self.number and 0 <= entry.charter <= self.charter.number
                 )
                 if is_past and (entry.lost or any(e.action in CLOSING for e in entry.events)):
                     return entry
-        return None
 
     def digest_of(self, number: int) -> bytes:
         """The digest of this manifest or an earlier one. Zeros for one that recovery skipped."""
