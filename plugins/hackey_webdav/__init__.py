@@ -7,5 +7,6 @@ methods, conditions      what each request means
 propfind                 a listing, as a WebDAV client reads it
 page                     a folder, or an error, as a browser shows it
 resources, moves         the vault as WsgiDAV sees it
+turns                    how many transfers run at once
 statuses, urls           errors as HTTP statuses, and paths as URLs
 """

@@ -17,6 +17,8 @@ from hackey_vault.cli.output import note
 if TYPE_CHECKING:
     from hackey_vault.cli.options import Settings
 
+_M_ARENA_MAX = -8
+
 Port = Annotated[
     int,
     typer.Option("--port", min=0, max=65535, metavar="PORT", help="0 picks a free one."),
@@ -42,6 +44,7 @@ def serve(settings: "Settings", port: Port = 0, read_only: ReadOnly = False) -> 
     from .server import Server
 
     _forbid_core_dumps()
+    _share_one_heap()
     fs = filesystem(settings)
     if not fs.ls(""):  # which also asks for a passphrase now, and not in the middle of a request
         note("hackey: you can open no class yet; each appears once you are added to it")
@@ -67,6 +70,15 @@ def _forbid_core_dumps() -> None:
         import resource
 
         resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+
+
+def _share_one_heap() -> None:
+    """glibc would give each connection's thread its own, and keep the buffers freed in each."""
+    if sys.platform == "linux":
+        with suppress(ImportError, AttributeError):
+            import ctypes
+
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def register(app: typer.Typer) -> None:

@@ -21,6 +21,7 @@ from . import moves, page, propfind
 from .conditions import Conditions, range_of, unmet
 from .resources import LATEST_TIME, USER, Provider, Resource, etag_of, require_in_class
 from .statuses import BrokenRequest, Environ, StartResponse, done, line
+from .turns import Turns
 from .urls import encode, is_within, parent_of, shown
 
 READING = ("OPTIONS", "GET", "HEAD", "PROPFIND")
@@ -70,8 +71,10 @@ class Methods(RequestServer):  # type: ignore[misc]
                 headers.append(("Content-Range", f"bytes {part[0]}-{part[-1]}/{resource.size}"))
             start_response(line(HTTPStatus.PARTIAL_CONTENT if part else HTTPStatus.OK), headers)
             if environ["REQUEST_METHOD"] == "GET":
-                for start in wanted[::BLOCK]:
-                    yield file.read_at(start, min(BLOCK, wanted.stop - start))
+                with self._provider.downloads.taken(len(wanted)):
+                    for start in wanted[::BLOCK]:
+                        yield file.read_at(start, min(BLOCK, wanted.stop - start))
+                        self._provider.downloads.note_progress()
 
     do_HEAD = do_GET
 
@@ -101,9 +104,10 @@ class Methods(RequestServer):  # type: ignore[misc]
             principal=USER,
         )
         mode = "xb" if conditions.needs_absence else "wb"
+        turns, size = self._provider.uploads, int(environ.get("HTTP_CONTENT_LENGTH", BLOCK))
         try:
-            with unlocked, self._fs.open(self._path, mode, **options) as file:
-                _receive(environ, file)
+            with unlocked, turns.taken(size), self._fs.open(self._path, mode, **options) as file:
+                _receive(environ, file, size, turns)
         except (FileChanged, FileExistsError):
             raise unmet() from None
         headers = [("ETag", f'"{etag_of(file.version)}"')]
@@ -211,11 +215,11 @@ def _time_asked(environ: Environ) -> int | None:
     return round(min(max(float(text), 0), LATEST_TIME) * 10**6) * 1000
 
 
-def _receive(environ: Environ, file: Any) -> None:
-    size = int(environ.get("HTTP_CONTENT_LENGTH", BLOCK))
+def _receive(environ: Environ, file: Any, size: int, turns: Turns) -> None:
     buffer = memoryview(bytearray(min(size, BLOCK // 4)))
     while filled := environ["wsgi.input"].readinto(buffer):
         file.write(buffer[:filled])
+        turns.note_progress()
     # Finder sends chunks, and says here how much they should come to.
     if environ.get("HTTP_X_EXPECTED_ENTITY_LENGTH") not in (None, str(file.tell())):
         raise BrokenRequest("its content is not as long as it said")

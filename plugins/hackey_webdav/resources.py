@@ -21,6 +21,7 @@ from wsgidav.xml_tools import etree
 from hackey_vault import HackeyFileSystem
 
 from .statuses import Environ, reason_of, status_of
+from .turns import Turns
 from .urls import Urls, is_within, parent_of, shown
 
 USER = "anonymous"  # WsgiDAV's name for the one user that there is
@@ -35,6 +36,7 @@ _LOCK_KINDS = b"<D:supportedlock>%b</D:supportedlock>" % b"".join(
 )
 LATEST_TIME = (1 << 63) // 10**9 - 1
 _REQUESTS_AT_ONCE = 16
+_TRANSFERS_AT_ONCE = 4
 
 
 class Provider(DAVProvider):  # type: ignore[misc]
@@ -47,6 +49,8 @@ class Provider(DAVProvider):  # type: ignore[misc]
         self.is_local = is_local
         self.started = time.time()
         self.properties = Properties()
+        # Apart, since a client may feed a download into an upload.
+        self.uploads, self.downloads = Turns(_TRANSFERS_AT_ONCE), Turns(_TRANSFERS_AT_ONCE)
         self.verbose = 0
         self.set_lock_manager(LockManager(LockStorageDict()))
 

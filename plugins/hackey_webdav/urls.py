@@ -41,7 +41,10 @@ class Urls:
             return None
         if "#" in found["rest"]:
             raise DAVError(HTTPStatus.BAD_REQUEST, 'A "#" in a name is written as %23')
-        return "/" + "/".join(_decode(part) for part in found["rest"].split("/") if part)
+        names = [_decode(part) for part in found["rest"].split("/") if part]
+        if names:  # a class is taken in any case, and locks and overlaps must see one spelling
+            names[0] = unicodedata.normalize("NFC", names[0].lower())
+        return "/" + "/".join(names)
 
     def without_secret(self, text: str) -> str:
         return re.sub(self._secret, "SECRET", text, flags=re.I)

@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -49,6 +50,11 @@ def test_it_listens_on_loopback_alone_and_streams_in_bounded_memory(org):
         assert dav.status("PUT", "board/a", bytes(size)) == 403
         with dav.start("GET", dav.href("eng/a")) as download:
             assert sum(map(len, iter(lambda: download.read(BLOCK), b""))) == size
+        with ThreadPoolExecutor(32) as pool:
+            content = bytes(6 * BLOCK)
+            sent = pool.map(lambda n: dav.status("PUT", f"eng/{n % 4}", content), range(32))
+            assert set(sent) <= {201, 204}
+            assert all(pool.map(lambda _: dav("GET", "eng/0").body == content, range(32)))
         status = Path(f"/proc/{process.pid}/status").read_text()
     assert int(status.partition("VmHWM:")[2].split()[0]) < 100 << 10
 

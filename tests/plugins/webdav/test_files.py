@@ -187,6 +187,18 @@ def test_writers_at_once_leave_one_whole_file(dav):
     assert dav("GET", "eng/a").body in versions
 
 
+def test_uploads_that_stand_still_keep_no_other_waiting(dav, fs, monkeypatch):
+    monkeypatch.setattr("hackey_webdav.turns._STANDSTILL", 0.02)
+    head = f"Content-Length: {BLOCK}", "Expect: 100-continue"
+    wires = [dav.begin("PUT", f"eng/{n}", *head) for n in range(7)]
+    for wire in wires:
+        assert wire.recv(100).startswith(b"HTTP/1.1 100")
+    for wire in wires:
+        with wire:
+            wire.sendall(bytes(BLOCK))
+            assert answer_on(wire) == 201
+
+
 def test_saving_keeps_the_mode(dav, fs, etag):
     fs.chmod("eng/a", 0o750)
     assert dav.status("PUT", "eng/a", b"#!/bin/sh") == 204 and fs.lstat("eng/a").mode == 0o750
@@ -216,6 +228,15 @@ def test_a_lock_guards_a_file_also_against_its_folder(dav, fs):
     assert dav.status("MOVE", "eng/d", to="eng/e", if_=held) == 201
     assert dav.status("MOVE", "eng/e", to="eng/d") == 201
     assert dav.status("PUT", "eng/d/a", b"the lock is gone") == 204
+
+
+def test_a_class_in_capitals_is_the_same_class(dav, fs):
+    fs.pipe({"eng/d/sub/a": b"a", "eng/d/b": b"b", "eng/held": b"old"})
+    dav.lock("eng/held")
+    assert dav.status("PUT", "ENG/held", b"new") == 423
+    for method in ("COPY", "MOVE"):
+        assert dav.status(method, "eng/d/sub", to="Eng/d") == 403
+    assert dav("GET", "ENG/d/b").body == b"b"
 
 
 def test_a_locked_folder_takes_no_new_name(dav, fs):
