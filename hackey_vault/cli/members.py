@@ -7,22 +7,29 @@ import typer
 
 from ..admin.change import Change
 from ..errors import UsageError
+from ..identity.names import normal_name
+from ..identity.revoked import is_revoked, revoked_key
+from ..identity.typed import given_key
 from ..policy.presence import AnnouncedChange
 from ..vault.open import Vault
 from ..vault.settings import Settings
 from .changes import Class, Key, MaybeClass, Person, change, commit, show_report
 from .joining import join_line
 from .options import DryRun, Json, Yes, add_group, with_settings
-from .output import note, say
+from .output import confirm, note, say
 from .roster import member_import, member_list
 
 
-def _welcome(vault: Vault, edits: Change, dry_run: bool, as_json: bool) -> None:
+def _welcome(vault: Vault, person: str, edits: Change, dry_run: bool, as_json: bool) -> None:
     """Commit a change that lets a key in, and end with the line that its holder runs."""
     report = edits.commit(dry_run=dry_run)
     show_report(report, dry_run, as_json, join=join_line(vault))
     if not (dry_run or as_json):
         sys.stdout.flush()
+        person = normal_name(person, "person")
+        if is_revoked(vault.manifest().hierarchy.people.get(person, "")):
+            note(f"{person} opens nothing until `hackey member rekey {person} --key KEY`.")
+            return
         note("Unless they have joined with this key already, they now run:")
         say(join_line(vault))
 
@@ -50,7 +57,7 @@ def member_add(
     """
     vault = Vault(settings)
     edits = AnnouncedChange(vault).add_member(person, class_name, key=key, read_only=read_only)
-    _welcome(vault, edits, dry_run, as_json)
+    _welcome(vault, person, edits, dry_run, as_json)
 
 
 @with_settings
@@ -88,6 +95,7 @@ def member_rekey(
     revoke: Annotated[
         bool, typer.Option("--revoke", help="End the old key now, before they have a new one.")
     ] = False,
+    yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
@@ -103,8 +111,12 @@ def member_rekey(
     if key is None:
         commit(change(settings).revoke_key(person), dry_run, as_json)
     else:
-        vault = Vault(settings)
-        _welcome(vault, AnnouncedChange(vault).replace_key(person, key), dry_run, as_json)
+        vault, key, person = Vault(settings), given_key(key), normal_name(person, "person")
+        present = vault.manifest().hierarchy.people.get(person)
+        if present == revoked_key(person, key) and not is_revoked(key):
+            warning = f"That is the revoked key of {person}, not a new one."
+            confirm(f"{warning} Let whoever has it back in?", yes)
+        _welcome(vault, person, AnnouncedChange(vault).replace_key(person, key), dry_run, as_json)
 
 
 def register(app: typer.Typer) -> None:

@@ -87,7 +87,7 @@ class Draft:
         if new in self._under:
             raise UsageError(
                 f"class {new!r} exists; choose another name, or merge the two with "
-                f"`hackey class remove {old} --move-to {new}`"
+                f"`hackey class remove {old} --move-to {new}/.`"
             )
         if new in self.base.under:
             raise UsageError(f"class {new!r} is removed by this change; use its name in another")

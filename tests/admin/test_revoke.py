@@ -40,6 +40,17 @@ def test_from_a_lost_laptop_to_a_new_key(org):
     assert (eng["exposed"], eng["former_members"]) == (1, ["bob (old key)"])
 
 
+def test_the_revoked_key_is_not_taken_for_the_new_one(org):
+    org.change().revoke_key("bob").commit()
+    rekey = "member", "rekey", "Bob", "--key", f"> {org.key('bob').upper()}"
+    assert "revoked key of bob" in run(org, "root", *rekey, code=2).err
+    added = run(org, "root", "member", "add", "Bob", "finance")
+    assert "rekey bob" in added.err and "vault add" not in added.out
+    assert org.fs("bob").ls("") == []
+    assert "vault add" in run(org, "root", *rekey, "--yes").out
+    assert "eng" in org.fs("bob").ls("")
+
+
 def test_rekey_needs_one_or_the_other(org):
     assert "--revoke" in run(org, "root", "member", "rekey", "bob", code=2).err
 
