@@ -22,7 +22,6 @@ ROUND_TRIP = 0.02
 FILES = 1_000
 LARGE = 256 * MIB
 _USER, _PASSWORD = "benchmark", "benchmark-password"
-_PEERS = {"rclone crypt": (), "rclone crypt, `--transfers 16`": ("--transfers", "16")}
 
 
 @contextmanager
@@ -88,7 +87,7 @@ class _Commands:
         return rclone("far:bench/crypt", *words, env=self._remote)
 
 
-def _put_and_get(bench: Bench, source: Path, what: str, peers: dict) -> Iterator[Row]:
+def _put_and_get(bench: Bench, source: Path, what: str) -> Iterator[Row]:
     home, out = bench.home, bench.home / "out"
     flags, verb = (["-r"], "copy") if source.is_dir() else ([], "copyto")
     clear = partial(remove, out)
@@ -96,12 +95,19 @@ def _put_and_get(bench: Bench, source: Path, what: str, peers: dict) -> Iterator
         commands, stored = _Commands(home, endpoint), home / "minio" / "bench"
 
         def race(name: str, ours: Contender, prepare: partial, *words: object) -> list[Row]:
-            theirs = {
-                peer: Contender(commands.rclone(verb, *options, *words), prepare)
-                for peer, options in peers.items()
-            }
+            def theirs(*options: str) -> Contender:
+                return Contender(commands.rclone(verb, *options, *words), prepare)
+
             work = f"MinIO 20 ms away: `{' '.join([name, *flags])}` {what}"
-            return bench.rows(work, {"ours": ours, **theirs}, fills=LARGE * source.is_file())
+            if source.is_file():
+                return bench.rows(work, {"ours": ours, "rclone crypt": theirs()}, fills=LARGE)
+            tuned = {"rclone crypt, `--transfers 16`": theirs("--transfers", "16")}
+            (row,) = bench.rows(work, {"ours": ours, **tuned})
+            if bench.scale > 1:
+                return [row]
+            # With its own four transfers it only waits, and takes long, so once is enough.
+            once = bench._replace(rounds=1).race({"rclone crypt": theirs()})["rclone crypt"]
+            return [row._replace(against="rclone crypt", theirs=once), row]
 
         put = commands.ours("put", *flags, source, "c0/a")
         ours = Contender(put, partial(remove, stored / "vault" / "classes"))
@@ -115,12 +121,11 @@ def _put_and_get(bench: Bench, source: Path, what: str, peers: dict) -> Iterator
 def s3_small(bench: Bench) -> Iterator[Row]:
     count = bench.scale * FILES
     source = small_files(bench.home / "in", count)
-    peers = _PEERS if bench.scale == 1 else dict(list(_PEERS.items())[1:])  # or it takes minutes
-    yield from _put_and_get(bench, source, f"{count:,} files of 4 KiB", peers)
+    yield from _put_and_get(bench, source, f"{count:,} files of 4 KiB")
 
 
 @benchmark("minio", "rclone", room=5 * LARGE)
 def s3_large(bench: Bench) -> Iterator[Row]:
     source = large_file(bench.home / "in", bench.scale * LARGE)
     size = f"{bench.scale * LARGE // MIB:,} MiB"
-    yield from _put_and_get(bench, source, size, {"rclone crypt": ()})
+    yield from _put_and_get(bench, source, size)

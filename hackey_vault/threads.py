@@ -1,29 +1,30 @@
 """The two ways the vault uses threads: many requests at once, and one write in the background."""
 
-import os
+from bisect import bisect
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import ExitStack
 from itertools import cycle
-from threading import Semaphore
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 Buffer = bytes | bytearray | memoryview
 
-_turns: dict[tuple[int, int], Semaphore] = {}
-
 
 def in_order(
     executor: Executor, work: Callable[[T], R], items: Iterable[T], ahead: int
 ) -> Iterator[R]:
     """Like `executor.map`, but with only `ahead` items started, so that an error stops the rest."""
+    return _in_order(lambda item: executor.submit(work, item), items, ahead)
+
+
+def _in_order(submit: Callable[[T], Future[R]], items: Iterable[T], ahead: int) -> Iterator[R]:
     started: deque[Future[R]] = deque()
     try:
         for item in items:
-            started.append(executor.submit(work, item))
+            started.append(submit(item))
             if len(started) >= ahead:
                 yield started.popleft().result()
         while started:
@@ -41,12 +42,21 @@ def concurrently(work: Callable[[T], R], items: Iterable[T], threads: int) -> It
         yield from in_order(pool, work, items, 4 * threads)
 
 
-def turn_for(size: int) -> AbstractContextManager[object]:
-    """A file in flight holds several copies of up to 1 MiB of itself, so larger ones take turns."""
-    if size < 128 << 10:
-        return nullcontext()
-    most = 4 if size < 1 << 20 else 2
-    return _turns.setdefault((os.getpid(), most), Semaphore(most))
+def by_size(
+    work: Callable[[T], R], items: Iterable[T], threads: int, size_of: Callable[[T], int]
+) -> Iterator[R]:
+    """As `concurrently`, with fewer threads for larger files, which take more memory in flight."""
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    with ExitStack() as stack:
+        counts = threads, min(threads, 4), 2
+        pools = [stack.enter_context(ThreadPoolExecutor(count)) for count in counts]
+
+        def submit(item: T) -> Future[R]:
+            return pools[bisect((128 << 10, 1 << 20), size_of(item))].submit(work, item)
+
+        yield from _in_order(submit, items, 4 * threads)
 
 
 class Relay:

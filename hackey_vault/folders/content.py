@@ -13,7 +13,6 @@ from ..format.header import HEADER_SIZE, Header
 from ..format.offsets import plain_size_of
 from ..identity.keys import Secret
 from ..stores.backend import Buffer, Sink, Source, Terms
-from ..threads import turn_for
 from .blame import Blame, failure
 from .body import BLOCK_SIZE, BodyReader, BodyWriter
 from .signed import SignedReader, SignedWriter
@@ -72,10 +71,6 @@ class StoredFile(Secret):
         """Yield the content in pieces, whose memory is soon used again."""
         with self.blame:
             yield from self.body.blocks()
-
-    def turn(self) -> AbstractContextManager[object]:
-        """Hold this to go through all of it in a job of many threads, which bounds their memory."""
-        return turn_for(self.size) if self.remote else nullcontext()
 
     def stored_body(self) -> Iterator[Buffer]:
         """Yield all that follows the header as it is stored, encrypted and not yet verified."""

@@ -14,7 +14,7 @@ from ..errors import FileChanged, IntegrityError
 from ..format.header import EMPTY_SLOT, SLOT_OFFSETS, Attributes, Kind
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, Path, to_bytes
 from ..stores.backend import PLAINLY, Backend, Source, Terms
-from ..threads import concurrently
+from ..threads import by_size
 from .blame import Blame, failure
 from .content import StoredFile
 from .folder import ClassFolder
@@ -44,10 +44,7 @@ def copy_content(file: StoredFile, target: Place, unchanged: Source | None = Non
 def _write_anew(file: StoredFile, target: Place, terms: Terms, mode: int | None) -> None:
     mtime_ns = file.mtime_ns if terms.mtime_ns is None else terms.mtime_ns
     terms = terms._replace(durable=True, mtime_ns=mtime_ns)
-    with (
-        file.turn(),
-        target.folder.create(target.path, _changed(file, mode), terms, file.source) as new,
-    ):
+    with target.folder.create(target.path, _changed(file, mode), terms, file.source) as new:
         for block in file.blocks():
             new.write(block)
         new.commit()
@@ -64,7 +61,7 @@ def copy_rebound(
         _write_anew(file, target, terms, mode)
         return
     attributes = _changed(file, mode, terms.mtime_ns)
-    with file.turn(), target.folder.stage(target.path) as staged, staged.blame:
+    with target.folder.stage(target.path) as staged, staged.blame:
         staged.sink.write(file.header.seal(target.path, attributes))
         for stored in file.stored_body():
             staged.sink.write(stored)
@@ -263,6 +260,7 @@ def _move_each_file(source: Place, target: Place) -> None:
     folders, files = [n for n in nodes if n.is_directory], [n for n in nodes if not n.is_directory]
     with target.folder.expecting(target.path + node.path[len(source.path) :] for node in files):
         for batch in (folders, files):
-            for _ in concurrently(carry, batch, source.folder.backend.traits.concurrency):
+            threads = source.folder.backend.traits.concurrency
+            for _ in by_size(carry, batch, threads, lambda node: node.stored_size):
                 pass
     source.folder.remove_tree(source.path, files=False)

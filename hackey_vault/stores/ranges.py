@@ -16,7 +16,8 @@ RANGE_SIZE = 8 << 20
 _AHEAD = 40 << 20
 _LANES = 5
 
-_streams: set[object] = set()
+_held: dict[object, int] = {}
+"""The bytes that each running stream has on their way."""
 
 
 class Stamp(NamedTuple):
@@ -36,15 +37,20 @@ def fetch_ahead(
     while start < end and (stop := min(start + step, end)) <= len(source.head):
         yield memoryview(source.head)[start:stop]
         start = stop
-    allowance = _AHEAD if is_lean else _AHEAD // 2
     coming: deque[tuple[Future[memoryview], memoryview]] = deque()
     spare: list[memoryview] = []
-    _streams.add(token := object())
+    token, allowance = object(), _AHEAD if is_lean else _AHEAD // 2
     try:
         while start < end or coming:
-            share = allowance // len(_streams)
-            size = max(round(min(RANGE_SIZE, share / _LANES) / step), 1) * step
-            while start < end and len(coming) < max(round(share / size), 1):
+            _held[token] = sum(len(buffer) for _, buffer in coming)
+            share = allowance // len(_held)
+            usual = max(round(min(RANGE_SIZE, share / _LANES) / step), 1) * step
+            while start < end:
+                free = min(share - _held[token], allowance - sum(list(_held.values())))
+                if coming and free < usual / 2:
+                    break
+                size = usual if free >= usual / 2 else step
+                _held[token] += size
                 # Fresh memory for each range would cost more than decrypting it.
                 if not spare or len(buffer := spare.pop()) != size:
                     buffer = memoryview(mmap(-1, size, access=ACCESS_COPY))
@@ -56,7 +62,7 @@ def fetch_ahead(
                 yield fetched[skip : skip + step]
             spare = [buffer]
     finally:
-        _streams.discard(token)
+        _held.pop(token, None)
 
 
 class RangeSource(Source):

@@ -79,9 +79,8 @@ def _faults(folder: ClassFolder, node: Node) -> list[Fault]:
                 return [("early", f"it is of epoch {file.header.epoch}, which the manifest lacks")]
             faults = _header_faults(node, file)
             try:
-                with file.turn():
-                    for _ in file.body.blocks():
-                        pass
+                for _ in file.body.blocks():
+                    pass
             except Unsigned:
                 raise
             except IntegrityError as error:

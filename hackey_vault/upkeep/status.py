@@ -64,7 +64,7 @@ def status(
         for error in unseen:
             on_unseen(error)
             strays[name][None] += 1
-    found = sweep(vault, _epoch_of, files, None, callback)
+    found = sweep(vault, _epoch_of, files, None, callback, headers_only=True)
     for (name, node), epoch in zip(files, found, strict=True):
         if isinstance(epoch, OSError):
             on_unseen(epoch)

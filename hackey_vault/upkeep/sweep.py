@@ -14,7 +14,7 @@ from ..folders.folder import CLASSES_DIR, NOW
 from ..folders.listing import Node, Role
 from ..format.header import UnknownEpoch
 from ..keys.hierarchy import known_name
-from ..threads import concurrently, in_order
+from ..threads import by_size, concurrently, in_order
 from ..vault.open import Vault
 from . import layout
 
@@ -107,16 +107,19 @@ def sweep(
     files: Sequence[tuple[str, Node]],
     executor: Executor | None,
     callback: Callback,
+    *,
+    headers_only: bool = False,
 ) -> Iterator[R]:
     """Yield the result for each file, in order. `callback` counts files."""
     callback.set_size(len(files))
     callback.absolute_update(0)
     work = partial(_visit_batch, vault, visit)
-    if executor is None:
-        threads = max(vault.backend.traits.concurrency, _THREADS)
-        results = concurrently(
-            work, _batches(files, 1 if vault.backend.traits.remote else 16), threads
-        )
+    traits = vault.backend.traits
+    threads = max(traits.concurrency, _THREADS)
+    if executor is None and traits.remote and not headers_only:
+        results = by_size(work, _batches(files, 1), threads, lambda batch: batch[0][1].stored_size)
+    elif executor is None:
+        results = concurrently(work, _batches(files, 1 if traits.remote else 16), threads)
     else:
         results = in_order(executor, work, _batches(files, _BATCH_FILES), _BATCHES_AHEAD)
     for batch in results:
