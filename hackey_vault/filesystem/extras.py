@@ -90,7 +90,7 @@ class Extras(AbstractFileSystem):  # type: ignore[misc]
         return trash.restore(self._vault, path, to, id)
 
     def empty_trash(self, path: AnyPath = "", older_than_days: float | None = None) -> None:
-        for each in trash.contents(self._vault, path, older_than_days):
+        for each in trash.to_empty(self._vault, path, older_than_days):
             trash.erase(self._vault, each)
 
     def locate(self, path: AnyPath, stored: bool = False) -> str:

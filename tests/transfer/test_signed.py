@@ -27,6 +27,7 @@ def test_a_read_only_member_is_refused_once(org, run, src, tmp_path):  # noqa: F
     ):  # fmt: skip
         assert len(run(line, code=3, person="kim").splitlines()) == 1
     assert "nothing to delete" in run("trash empty --yes", person="kim")
+    org.fs("kim").empty_trash()
     assert "eng/u/" in run("trash list", person="kim")
     run("sync hackey://eng/t back", person="kim")
     assert snapshot(tmp_path / "back") == snapshot(src) and snapshot(org.vault) == before
