@@ -69,7 +69,7 @@ class Mount:
 
 
 @contextmanager
-def _mounts(bench: Bench) -> Iterator[dict[str, Mount]]:
+def _mounts(bench: Bench, *, floor: bool) -> Iterator[dict[str, Mount]]:
     sample, theirs, plain = Sample(bench.home / "ours"), bench.home / "theirs", bench.home / "plain"
     gocryptfs = ["gocryptfs", "-q", "-extpass", "echo throwaway"]
     theirs.mkdir()
@@ -78,7 +78,7 @@ def _mounts(bench: Bench) -> Iterator[dict[str, Mount]]:
         "ours": Mount(sample.vault, HACKEY, "mount", "-f", inside="c0", env=sample.env()),
         "gocryptfs": Mount(theirs, *gocryptfs, "-fg", "-nosyslog", theirs),
     }
-    if not bench.on_disk:
+    if floor:
         plain.mkdir()
         mounts["passthrough"] = Mount(plain, sys.executable, "-m", "benchmarks.passthrough", plain)
     try:
@@ -86,6 +86,11 @@ def _mounts(bench: Bench) -> Iterator[dict[str, Mount]]:
     finally:
         for mount in mounts.values():
             mount.stop()
+
+
+def _briefly(bench: Bench) -> Bench:
+    """On a disk, putting each store back as it was takes longer than the work."""
+    return bench._replace(rounds=max(bench.rounds // 3, 1)) if bench.on_disk else bench
 
 
 def _each(
@@ -96,10 +101,11 @@ def _each(
 
 @benchmark("fusermount3", "gocryptfs", "tar", disk=True)
 def mount_small(bench: Bench) -> Iterator[Row]:
+    bench = _briefly(bench)
     count, archive = bench.scale * FILES, bench.home / "tree.tar"
     run("tar", "cf", archive, "-C", bench.home, small_files(bench.home / "tree", count).name)
     files = f"{count:,} files of {SMALL >> 10} KiB"
-    with _mounts(bench) as mounts:
+    with _mounts(bench, floor=not bench.on_disk) as mounts:
         all_there = f"test $(find tree -type f | wc -l) = {count}"
         untar = _each(mounts, f"tar xf '{archive}'", all_there, "empty")
         yield from bench.rows(f"mount: untar {files}", untar)
@@ -114,14 +120,14 @@ def mount_small(bench: Bench) -> Iterator[Row]:
 
 @benchmark("fusermount3", "gocryptfs", disk=True, room=4 * LARGE * MIB)
 def mount_large(bench: Bench) -> Iterator[Row]:
+    bench = _briefly(bench)
     count = bench.scale * LARGE
     size = count * MIB
-    with _mounts(bench) as mounts:
+    with _mounts(bench, floor=False) as mounts:
         dd = f"dd if=/dev/zero of=large bs=1M count={count}"
         write = _each(mounts, dd, f"test $(stat -c %s large) = {size}", "empty")
         yield from bench.rows(f"mount: write {count:,} MiB", write, fills=size)
         read = _each(mounts, "dd if=large bs=1M")
         yield from bench.rows(f"mount: read {count:,} MiB", read, fills=size)
-        mounts.pop("passthrough", None)
         append = _each(mounts, "echo line >>large", 'test "$(tail -c 5 large)" = line')
         yield from bench.rows(f"mount: append a line to {count:,} MiB", append, fills=size)
