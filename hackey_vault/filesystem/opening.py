@@ -2,7 +2,7 @@
 
 import errno
 import io
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -44,6 +44,7 @@ def open_for_writing(
     mode: str,
     compression: str | None,
     options: Mapping[str, Any],
+    hand_over: Callable[[Unsaved], None] | None = None,
 ) -> Any:
     """Open a file with the wrappers that its mode and compression call for."""
     codec = get_compression(str(place), compression)
@@ -53,6 +54,7 @@ def open_for_writing(
     hook_codecs()
     binary = binary_mode(mode)
     file = _editor(fs, place, binary, options) if "+" in mode else _writer(place, binary, options)
+    file.hand_over = hand_over
     try:
         stream: Any = compr[codec](file, mode="w") if codec else file
         text = {key: options[key] for key in ("encoding", "errors", "newline") if key in options}

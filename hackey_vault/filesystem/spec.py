@@ -84,17 +84,18 @@ class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
 
     def _saver(self) -> Saver:
         """Ask before handing work to other threads, which are in no transaction."""
-        transaction = transactions.current(self)
-        is_held = transaction and transaction.is_started
-        return Saver(self._vault, self.transaction.files.append if is_held else None)
+        return Saver(self._vault, transactions.own_hold(self))
 
     @property
     def transaction(self) -> transactions.Transaction:
-        """As fsspec's, but for this thread or task alone."""
+        """As fsspec's, but for this thread or task, and the threads that work for it."""
         return transactions.current(self) or transactions.Transaction(self)
 
     def start_transaction(self) -> transactions.Transaction:
         return transactions.begin(self)
+
+    def end_transaction(self) -> None:
+        transactions.end(self)
 
     @property
     def fsid(self) -> str:
@@ -170,9 +171,11 @@ class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
             return self._open(path)
         if binary_mode(mode) == "rb":
             return super().open(path, mode, compression=compression, **kwargs)
-        autocommit = kwargs.setdefault("autocommit", not self._saver().hold)
+        helped = None if "autocommit" in kwargs else transactions.helped(self)
+        autocommit = kwargs.setdefault("autocommit", not transactions.own_hold(self))
+        place = paths.for_writing(self._vault, path)
         file = open_for_writing(
-            self, paths.for_writing(self._vault, path), mode, compression, kwargs
+            self, place, mode, compression, kwargs, helped.take if helped else None
         )
         if not autocommit:
             self.transaction.files.append(file)
@@ -233,14 +236,15 @@ class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
         **kwargs: Any,
     ) -> None:
         jobs = plan(LocalTree(), lpath, self._tree(), rpath, recursive, maxdepth, self._patterns)
-        Upload(self._saver(), terms_of(**kwargs)).run(jobs, callback, reraise)
+        with transactions.holding(self) as hold:
+            Upload(Saver(self._vault, hold), terms_of(**kwargs)).run(jobs, callback, reraise)
 
     def put_file(
         self, lpath: AnyPath, rpath: AnyPath, callback: Callback = DEFAULT_CALLBACK, **kwargs: Any
     ) -> None:
-        Upload(self._saver(), terms_of(**kwargs)).one(
-            Job(LocalTree().normal(lpath), paths.normal(rpath)), callback
-        )
+        job = Job(LocalTree().normal(lpath), paths.normal(rpath))
+        with transactions.holding(self) as hold:
+            Upload(Saver(self._vault, hold), terms_of(**kwargs)).one(job, callback)
 
     def get(
         self,
@@ -274,10 +278,12 @@ class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
         **kwargs: Any,
     ) -> None:
         jobs = plan(self._tree(), path1, self._tree(), path2, recursive, maxdepth, self._patterns)
-        bulk.copy(self._saver(), jobs, ignore_missing=on_error == "ignore")
+        with transactions.holding(self) as hold:
+            bulk.copy(Saver(self._vault, hold), jobs, ignore_missing=on_error == "ignore")
 
     def cp_file(self, path1: AnyPath, path2: AnyPath, **kwargs: Any) -> None:
-        bulk.copy_one(self._saver(), path1, path2)
+        with transactions.holding(self) as hold:
+            bulk.copy_one(Saver(self._vault, hold), path1, path2)
 
     # Folders, removing and moving.
 

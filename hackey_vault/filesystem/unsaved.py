@@ -12,6 +12,7 @@ import threading
 import traceback
 import warnings
 import weakref
+from collections.abc import Callable
 from itertools import pairwise
 from opcode import opmap
 from types import FrameType
@@ -29,6 +30,8 @@ class Unsaved(io.BufferedIOBase):
 
     mode: str
     is_changed = False
+    hand_over: "Callable[[Unsaved], None] | None" = None
+    """If set, it takes the closed file in place of a commit."""
 
     def __init__(self, path: str, autocommit: bool) -> None:
         self.path = self.name = path
@@ -73,6 +76,9 @@ class Unsaved(io.BufferedIOBase):
                 return
             elif _crashed and sys.is_finalizing():  # a wrapper closes it as it is collected
                 self.abandon()
+            elif self.hand_over:
+                self._finish()
+                self.hand_over(self)
             elif self.autocommit:
                 self.commit()
             else:

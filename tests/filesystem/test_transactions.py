@@ -1,4 +1,4 @@
-"""A transaction belongs to the thread or task that began it."""
+"""A transaction belongs to the thread or task that began it, and to those that work for it."""
 
 import asyncio
 import gzip
@@ -33,11 +33,14 @@ def write_every_way(fs, folder, tmp_path):
 
 def check_a_rollback_spares_other_threads(fs, tmp_path):
     fs.pipe_file("audit/source", b"x")
-    with pytest.raises(KeyError), fs.transaction:
-        write_every_way(fs, "eng/mine", tmp_path)
-        count = elsewhere(lambda: write_every_way(fs, "eng/theirs", tmp_path))
+    with ThreadPoolExecutor(1) as peer, ThreadPoolExecutor(1) as owner:
+        peer.submit(int).result()
+        transaction = owner.submit(fs.start_transaction).result()
+        owner.submit(write_every_way, fs, "eng/mine", tmp_path).result()
+        count = write_every_way(fs, "eng/theirs/main", tmp_path)
+        count += peer.submit(write_every_way, fs, "eng/theirs/peer", tmp_path).result()
         assert len(fs.find("eng")) == count
-        raise KeyError
+        owner.submit(transaction.complete, commit=False).result()
     assert len(fs.find("eng/theirs")) == len(fs.find("eng")) == count
 
 
@@ -47,6 +50,79 @@ def test_a_rollback_spares_other_threads(fs, tmp_path):
 
 def test_also_where_one_call_uses_many_threads(s3_org, tmp_path):
     check_a_rollback_spares_other_threads(s3_org.fs("bob"), tmp_path)
+
+
+@pytest.mark.parametrize("run", [lambda work: work(), elsewhere], ids=["main", "other"])
+def test_threads_started_inside_join_it_except_with_pipe(fs, tmp_path, run):
+    def work():
+        with pytest.raises(KeyError), fs.transaction:
+            with fs.transaction:
+                elsewhere(lambda: write_every_way(fs, "eng/dropped", tmp_path))
+            raise KeyError
+        with fs.transaction:
+            elsewhere(lambda: write_every_way(fs, "eng/kept", tmp_path))
+            assert len(fs.ls("eng/kept")) == 5
+
+    fs.pipe_file("audit/source", b"x")
+    with pytest.warns(RuntimeWarning, match="not saved: eng/dropped/put. and 4 more"):
+        run(work)
+    at_once = ["pipe0", "pipe1", "pipe2", "pipe_file", "touch"]
+    assert fs.ls("eng/dropped") == [f"eng/dropped/{name}" for name in at_once]
+    assert list(fs.cat("eng/kept/[cpw]*").values()) == [b"x"] * 9
+
+
+def test_an_older_pool_works_for_the_main_thread(fs):
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        with fs.transaction:
+            pool.submit(fs.write_text, "eng/a", "text").result()
+            assert not fs.ls("eng")
+    assert fs.cat("eng/a") == b"text"
+
+
+def test_a_helper_that_is_late_is_not_cut_short(fs):
+    with fs.transaction:
+        kept = elsewhere(lambda: fs.open("eng/kept", "wb"))
+        kept.write(b"half")
+    with pytest.raises(KeyError), fs.transaction:
+        dropped = elsewhere(lambda: fs.open("eng/dropped", "wb"))
+        raise KeyError
+    assert not fs.ls("eng")
+    with kept, pytest.warns(RuntimeWarning, match="not saved: eng/dropped"), dropped:
+        kept.write(b" and half")
+    assert fs.cat("eng/*") == {"eng/kept": b"half and half"}
+
+
+def test_a_thread_that_could_work_for_two_joins_neither(fs):
+    with ThreadPoolExecutor(1) as other, fs.transaction:
+        other.submit(fs.start_transaction).result()
+        elsewhere(lambda: fs.write_text("eng/a", "text"))
+        assert fs.ls("eng") == ["eng/a"]
+        other.submit(fs.end_transaction).result()
+
+
+@pytest.mark.parametrize("run", [lambda work: work(), elsewhere], ids=["main", "other"])
+def test_the_threads_of_arrow_and_dask_join_it(fs, run):
+    arrow, datasets, dask = tool("pyarrow"), tool("pyarrow.dataset"), tool("dask")
+    table = arrow.table({"key": [1, 2, 3], "value": [4, 5, 6]})
+
+    def work():
+        with fs.transaction:
+            options = {"format": "parquet", "partitioning": ["key"], "filesystem": fs}
+            datasets.write_dataset(table, "eng/table", **options)
+            dask.delayed(fs.pipe_file)("eng/piped", b"").compute(scheduler="threads")
+            assert not fs.find("eng")
+
+    run(work)
+    assert len(fs.find("eng")) == 4
+
+
+def test_another_thread_can_end_it(fs):
+    fs.start_transaction()
+    fs.touch("eng/a")
+    elsewhere(fs.end_transaction)
+    fs.touch("eng/b")
+    assert fs.ls("eng") == ["eng/a", "eng/b"]
 
 
 def test_a_commit_takes_only_its_own(fs):
