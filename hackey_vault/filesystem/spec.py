@@ -216,7 +216,9 @@ class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
 
     def pipe(self, path: AnyPath | Mapping[str, bytes], value: Any = None, **kwargs: Any) -> None:
         items = list(path.items()) if isinstance(path, Mapping) else [(path, value)]
-        bulk.each(self._vault, partial(_pipe, self._saver(), terms_of(**kwargs)), items)
+        saver = self._saver()
+        with saver.expecting(target for target, _ in items):
+            bulk.each(self._vault, partial(_pipe, saver, terms_of(**kwargs)), items)
 
     def touch(self, path: AnyPath, truncate: bool = True, **kwargs: Any) -> None:
         if truncate or not self.exists(path):

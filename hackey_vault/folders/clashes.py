@@ -1,7 +1,8 @@
 """Keeping a file and a folder from having one name, on a store that has no directories.
 
 Such a store takes both `a` and `a/b`, and then hides or destroys one of them. No request can make
-one key depend on another, so this holds within a process, and against others until just before.
+one key depend on another, so this holds within a process, and against others until just before,
+or until the last look at a folder that takes many files.
 """
 
 import errno
@@ -11,6 +12,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 
 from ..errors import FileChanged
 from ..format.names import FOLDER_MARKER, MOVE_MARKER, stored_marker
@@ -20,8 +22,25 @@ from .listing import Node, Role
 
 _TRUSTED_FOR = 2.0
 """Seconds for which a folder that was just written to is taken to be one still."""
+_RUN = 8
+"""So many writes to one folder, each soon after the last, begin to share a listing of it."""
+_WRITES_PER_PAGE = 32
+"""How many small requests it must spare to be worth fetching a full page of a listing."""
 _MOST_REMEMBERED = 1 << 16
 _MARKERS = tuple(f"/{stored_marker(name)}" for name in (FOLDER_MARKER, MOVE_MARKER))
+
+
+@dataclass
+class _Run:
+    """Writes to one folder that were not announced, as from zarr, a loop or a mount."""
+
+    written_at: float
+    listed_at: float = -float("inf")
+    writes: int = 0
+    """Since the last listing."""
+    due: int = _RUN
+    taken: set[str] = field(default_factory=set)
+    """The names that were seen to be folders, or that this process has written below."""
 
 
 class Guard:
@@ -34,6 +53,7 @@ class Guard:
         """When each of these keys was last seen not to be a file's."""
         self._cleared: set[str] = set()
         """The keys that a running job has checked ahead."""
+        self._runs: dict[str, _Run] = {}
 
     @contextmanager
     def claim(self, backend: Backend, key: str, terms: Terms) -> Iterator[None]:
@@ -52,7 +72,8 @@ class Guard:
             # To replace a known version of a file changes no shape.
             if not (is_cleared or terms.unchanged):
                 self._require_no_files(backend, above)
-                if not key.endswith(_MARKERS) and backend.entries(key):
+                is_free = key.endswith(_MARKERS) or self._is_free_in_run(backend, key)
+                if not is_free and backend.entries(key):
                     raise os_error(errno.EISDIR)
             yield
             if not terms.unchanged:
@@ -60,12 +81,39 @@ class Guard:
         finally:
             with self._lock:
                 self._writing.remove(key)
+                for folder, _, name in (each.rpartition("/") for each in above):
+                    if run := self._runs.get(folder):
+                        run.taken.add(name)
+
+    def _is_free_in_run(self, backend: Backend, key: str) -> bool:
+        """Whether a recent listing shows no folder of this name. One is made if it pays."""
+        folder, _, name = key.rpartition("/")
+        with self._lock:
+            now, run = time.monotonic(), self._runs.get(folder)
+            if not run or now - run.written_at >= _TRUSTED_FOR:
+                if len(self._runs) >= _MOST_REMEMBERED:
+                    self._runs.clear()
+                run = self._runs[folder] = _Run(now)
+            run.written_at = now
+            run.writes += 1
+            if now - run.listed_at < _TRUSTED_FOR:
+                return name not in run.taken
+            if (writes := run.writes) < (due := run.due):
+                return False
+            run.due = max(4 * writes, 2 * _WRITES_PER_PAGE)  # stands if the folder is too large
+        taken = backend.subdirectories(folder, max(1, writes // _WRITES_PER_PAGE))
+        if taken is None:
+            return False
+        with self._lock:
+            run.taken.update(taken)
+            run.listed_at, run.writes, run.due = now, 0, due
+            return name not in run.taken
 
     @contextmanager
     def expecting(self, backend: Backend, keys: Sequence[str]) -> Iterator[None]:
         """Check the folders of these files now. What is in doubt is left to its `claim`."""
         by_folder: dict[str, list[str]] = defaultdict(list)
-        for key in keys:
+        for key in keys if len(keys) > 1 else ():
             by_folder[key.rpartition("/")[0]].append(key)
         above = {each for files in by_folder.values() for each in _folders_above(files[0])}
 

@@ -3,12 +3,14 @@
 import errno
 from collections import Counter
 from contextlib import suppress
+from unittest.mock import Mock
 
 import pytest
 from fsspec.callbacks import Callback
 
 from hackey_vault.folders import clashes
 from hackey_vault.folders.listing import Role
+from hackey_vault.stores.backend import Terms
 from hackey_vault.upkeep.status import status
 
 from ..support.faults import contents, problems
@@ -96,7 +98,8 @@ def test_one_bulk_write_cannot_clash_with_itself(s3_org, tmp_path):
     assert len(fs.ls("eng")) == 4 and fs.check() == []
 
 
-def test_a_bulk_write_checks_each_folder_once(s3_org, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("how", "lists"), [("put", 2), ("pipe", 2), ("loop", 16)])
+def test_a_bulk_write_checks_each_folder_once(s3_org, tmp_path, monkeypatch, how, lists):
     fs, calls = s3_org.fs(), Counter()
     (local := tmp_path / "local").write_text("x")
     monkeypatch.setattr(clashes, "_TRUSTED_FOR", 1e6)
@@ -110,8 +113,39 @@ def test_a_bulk_write_checks_each_folder_once(s3_org, tmp_path, monkeypatch):
     fs.ls("eng")
     monkeypatch.setattr(client, "call", counting)
     targets = [f"eng/top/{folder}/{number}" for folder in "ab" for number in range(10)]
-    fs.put([str(local)] * len(targets), targets)
-    assert +calls == {"put_object": 20, "list_objects_v2": 2, "get_object": 3}
+    if how == "put":
+        fs.put([str(local)] * len(targets), targets)
+    elif how == "pipe":
+        fs.pipe(dict.fromkeys(targets, b"x"))
+    else:
+        for target in targets:
+            fs.touch(target)
+    assert +calls == {"put_object": 20, "list_objects_v2": lists, "get_object": 3}
+
+
+def test_a_run_of_writes_still_meets_each_folder(s3_org, monkeypatch):
+    monkeypatch.setattr(clashes, "_TRUSTED_FOR", 1e6)
+    monkeypatch.setattr(clashes, "_RUN", 2)
+    fs = s3_org.fs()
+    for name in ("before/file", "1", "2", "during/file"):
+        fs.touch(f"eng/{name}")
+    for name in ("before", "during") * 2:
+        with pytest.raises(IsADirectoryError):
+            fs.touch(f"eng/{name}")
+    s3_org.run("bob", "put", "-", "eng/theirs/file")
+    monkeypatch.setattr(clashes, "_TRUSTED_FOR", 0)
+    with pytest.raises(IsADirectoryError):
+        fs.touch("eng/theirs")
+
+
+def test_a_folder_too_large_to_list_is_tried_ever_less_often():
+    backend, guard = Mock(), clashes.Guard()
+    backend.subdirectories.return_value, backend.entries.return_value = None, []
+    for number in range(1000):
+        with guard.claim(backend, f"classes/id/{number}", Terms()):
+            pass
+    assert [call.args[1] for call in backend.subdirectories.mock_calls] == [1, 2, 8]
+    assert backend.entries.call_count == 1000
 
 
 @pytest.mark.parametrize("store", ["s3", "minio"])
