@@ -66,7 +66,7 @@ def _root(version: Annotated[bool, _VERSION] = False) -> None:
       hackey put -r reports eng/reports --vault /srv/vault
       hackey cat eng/reports/q3.txt --vault /srv/vault
 
-    Exit codes: 2 wrong usage, 3 no clearance, 4 altered data, 1 anything else.
+    Exit codes: 2 wrong usage, 3 no access, 4 altered data, 1 anything else.
     """
 
 
