@@ -26,7 +26,7 @@ from .backend import (
     Traits,
     os_error,
 )
-from .prefixes import as_tree
+from .prefixes import as_tree, directories_among
 from .ranges import RangeSource, Stamp
 from .web import Refusal
 
@@ -111,6 +111,9 @@ class BlobBackend(Backend):
     def list(self, key: str) -> Sequence[Item]:
         items = dict.fromkeys(self._below(key, False))
         return [item._replace(name=name) for item in items if (name := item.name.strip("/"))]
+
+    def subdirectories(self, key: str, most_requests: int) -> set[str] | None:
+        return directories_among((item.name for item in self._below(key, False)), most_requests)
 
     def walk(self, key: str) -> Iterator[Item]:
         return as_tree(self._below(key, True))

@@ -22,7 +22,7 @@ from .backend import (
     Source,
     os_error,
 )
-from .prefixes import as_tree
+from .prefixes import as_tree, directories_among
 from .s3_answers import Answer, Refusal
 from .s3_client import Client
 from .s3_objects import KEY_SIZE, NOT_IMPLEMENTED, Objects, S3Source, mtime_of
@@ -79,6 +79,10 @@ class S3Backend(Objects, Backend):
             for name, found in self._pages(key, Delimiter="/")
             if name.strip("/")
         ]
+
+    def subdirectories(self, key: str, most_requests: int) -> set[str] | None:
+        names = (name for name, _ in self._pages(key, Delimiter="/"))
+        return directories_among(names, most_requests)
 
     def walk(self, key: str) -> Iterator[Item]:
         found = self._pages(key)

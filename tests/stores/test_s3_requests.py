@@ -118,6 +118,9 @@ def test_over_a_thousand_entries_take_one_list_a_page(fs, wire, s3, bucket):
     expected = [f"eng/many/{name}" for name in names]
     assert fs.ls("eng/many") == expected
     assert wire.take() == {"LIST": 2}
+    for most, found in ((1, None), (2, set())):
+        assert folder.backend.subdirectories(folder.key(("many",)), most) == found
+        assert wire.take() == {"LIST": most}
     fs.rm("eng/many", recursive=True)
     counts = wire.take()
     assert (counts["BATCH"], counts["DELETE"]) == (2, 1) and counts["LIST"] <= 5

@@ -149,6 +149,7 @@ class StoreContract:
         assert walked.index("d") < walked.index("d/e") < walked.index("d/e/f")
         assert store.last("classes", re.compile("[0-9]+"))[:3] == ("7", False, 1)
         assert store.stat("classes/d").is_dir
+        assert [store.subdirectories(key, 1) for key in ("classes", "none")] == [{"d"}, set()]
 
     def test_directories(self, store):
         put(store, "classes/d/a", b"a")
