@@ -60,7 +60,10 @@ class Access:
 
     async def top(self, sftp: SFTPClient, afresh: bool = False) -> Permissions | None:
         if afresh or time.monotonic() - self._read_at > _FRESH_FOR:
-            self._top = permissions_of(await sftp.stat(self._root))
+            try:
+                self._top = permissions_of(await sftp.stat(self._root))
+            except (SFTPOpUnsupported, SFTPPermissionDenied):  # some servers have only LSTAT
+                self._top = None
             self._read_at, self._as_made = time.monotonic(), {}
         return self._top
 

@@ -194,6 +194,18 @@ def test_a_server_without_extensions_never_replaces_in_two_steps(org, server):
     assert fs.cat_file("eng/a") == b"old" and "fsync" not in server.steps
 
 
+def test_a_server_that_can_neither_stat_nor_set_attributes(server, tmp_path, monkeypatch):
+    from ..support.sftp_server import Disk, Handle
+
+    for kind, name in ((Disk, "stat"), (Disk, "chattr"), (Handle, "chattr")):
+        monkeypatch.delattr(kind, name)
+    fs = org_on(server, tmp_path).fs()
+    fs.mkdir("eng/d")
+    for content in (b"old", b"new"):
+        fs.pipe_file("eng/d/a", content)
+    assert fs.cat_file("eng/d/a") == b"new" and fs.check() == []
+
+
 def test_a_file_replaced_during_a_read_or_an_append_is_an_error(org):
     fs = org.fs("bob")
 
