@@ -57,7 +57,8 @@ def claim(
             vault.accept_claim(claimed)
 
     def edit(draft: Draft, manifest: Manifest) -> None:
-        if own.verifying_key == manifest.authority_key:
+        if own.verifying_key == manifest.authority_key:  # run again, perhaps with more names
+            remove_everywhere(draft, manifest, remove)
             return
         name = next((name for name, key in draft.admins.items() if key == own.public_key), None)
         if name is None:

@@ -22,6 +22,10 @@ def unlisted(manifest: Manifest, key: str) -> str:
     send = f"the public key that `hackey whoami` shows to {granters(manifest)}"
     for entry in reversed(manifest.history()):
         for action, person, ended in entry.events:
+            if action == "claim" and ended == key:
+                return f"{person} has replaced it as the authority; for access, send {send}"
+            if action == "remove admin" and ended == key:
+                return f"it is no longer the key of an admin; for access, send {send}"
             if action in KEY_ENDED and ended == key:
                 if person in manifest.hierarchy.people:
                     return (

@@ -173,8 +173,11 @@ class Vault:
             self._keep(manifest)
         with self._lock:
             self._view = None
-            if manifest.charter.took_over_from(Trust.parse(self.settings.trust).fingerprint):
-                self.settings = replace(self.settings, trust=str(manifest.trust))
+            self._trust_claimant(manifest)
+
+    def _trust_claimant(self, manifest: Manifest) -> None:
+        if manifest.charter.took_over_from(Trust.parse(self.settings.trust).fingerprint):
+            self.settings = replace(self.settings, trust=str(manifest.trust))
 
     def settings_to_send(self) -> Settings:
         """For another process, which should trust no other authority and nothing older."""
@@ -271,6 +274,9 @@ class Vault:
             pin = pins.read()
             expected = Trust.parse(self.settings.trust).fingerprint or (pin and pin.fingerprint)
             item, manifest = manifests.load_newest(store, item, expected)
+            is_replaced = view and view.manifest.fingerprint != manifest.fingerprint
+            if is_replaced and pin and pin.reset and not pin.objection(manifest):
+                self._trust_claimant(manifest)  # `hackey trust` was run while this was open
         trust.require_expected(manifest, self.settings, store.location)
         stamp = pins.stamp(manifest)
         known = pins.read() or (Pin.of(view.manifest) if view else None)

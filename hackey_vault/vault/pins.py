@@ -19,6 +19,14 @@ _GO_ON = (
 )
 
 
+def claimed(former: str) -> str:
+    """It leaves the new fingerprint out, which must not be taken from the store."""
+    return (
+        f"says that it has a new authority, in place of {former}. No signature vouches for that: "
+        "ask an admin whom you know for the new fingerprint, and run `hackey trust FINGERPRINT`"
+    )
+
+
 class Pin(NamedTuple):
     fingerprint: str
     vault: str
@@ -54,12 +62,13 @@ class Pin(NamedTuple):
         """Say why a manifest cannot follow the one that was seen, unless it can."""
         charter = manifest.charter
         if self.is_claimed_by(manifest):
-            return (
-                f"says that it has a new authority, in place of {self.fingerprint}. No signature "
-                "vouches for that: ask an admin whom you know for the new fingerprint, and run "
-                "`hackey trust FINGERPRINT`"
-            )
+            return claimed(self.fingerprint)
         if manifest.fingerprint != self.fingerprint:
+            if manifest.vault_id.hex() == self.vault and self.charter:
+                return (
+                    f"was rolled back to before a claim, or forked: it is signed by authority "
+                    f"{manifest.fingerprint}, not by {self.fingerprint} as before. {_GO_ON}"
+                )
             return (
                 f"is signed by authority {manifest.fingerprint}, "
                 f"not by {self.fingerprint} as before. {_RESET}"

@@ -8,7 +8,7 @@ from ..identity.trust import Trust
 from ..keys.manifest import Manifest
 from ..stores.backend import Backend
 from .kept import Kept
-from .pins import Pin, Pins
+from .pins import Pin, Pins, claimed
 from .read_only import read_only
 from .settings import Settings
 
@@ -19,7 +19,10 @@ def require_expected(manifest: Manifest, settings: Settings, location: str) -> N
     """Hold it against what the user said to trust, and what the sender of a pickle had seen."""
     trust, charter = Trust.parse(settings.trust), manifest.charter.number
     number, (vault_id, _, digest) = settings.min_manifest, (settings.seen or "").partition(":")
-    if trust.fingerprint not in ("", manifest.fingerprint):
+    is_other = trust.fingerprint not in ("", manifest.fingerprint)
+    if is_other and manifest.charter.took_over_from(trust.fingerprint):
+        fault = f"{claimed(trust.fingerprint)}; then put it in any --trust or HACKEY_TRUST too"
+    elif is_other:
         fault = (
             f"is signed by authority {manifest.fingerprint}, not by the trusted "
             f"{trust.fingerprint}; check the location and the fingerprint"

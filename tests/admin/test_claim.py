@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 
 import pytest
 
@@ -11,7 +12,7 @@ from hackey_vault.vault import manifests
 from ..support.adversary import Coalition, Published, opens
 from ..support.faults import Storage, contents, problems
 from ..support.forger import Fork
-from ..support.inline import run
+from ..support.inline import inline, run
 from ..support.machines import elsewhere, machine  # noqa: F401
 from .test_admins import FILES, admin, newest, org  # noqa: F401
 
@@ -101,3 +102,49 @@ def test_the_former_authority_does_not_undo_a_claim_by_mistake(org):  # noqa: F8
     assert Authority(org.vault, **org.options("root")).admins() == {}
     assert contents(org.fs("alice")) == FILES and org.fs("ann").ls("") == []
     assert manifests.has_signpost(org.fs()._vault.store, newest(org))
+
+
+def test_a_claim_that_is_run_again_still_takes_out_whom_it_names(org):  # noqa: F811
+    run(org, "ann", "authority", "claim", "--remove", "dave")
+    again = run(
+        org, "ann", "authority", "claim", *"--remove dave --remove bob --remove max".split()
+    )
+    assert "removed bob from the vault" in again.out and "removed admin max" in again.out
+    assert org.fs("bob").ls("") == [] == org.fs("max").ls("")
+    assert "ann has replaced it as the authority" in run(org, "root", "ls", "eng", code=3).err
+    assert "no longer the key of an admin" in run(org, "max", "ls", "eng", code=3).err
+
+
+def test_a_named_vault_that_is_open_needs_one_trust_too(org, monkeypatch):  # noqa: F811
+    monkeypatch.setenv("HACKEY_CONFIG_DIR", str(org.home / "config"))
+    run(org, "bob", "vault", "add", "work", org.vault, "--trust", org.authority.trust)
+    mounted = HackeyFileSystem("work")
+    assert mounted.cat_file("eng/a") == b"a"
+    new = claim(org)
+    with pytest.raises(IntegrityError, match="hackey trust FINGERPRINT") as refused:
+        mounted.cat_file("eng/a")
+    assert new not in str(refused.value)
+    inline("trust", new)
+    mounted.pipe_file("eng/new", b"new")
+    assert pickle.loads(pickle.dumps(mounted)).cat_file("eng/new") == b"new"
+    run(org, "bob", "ls", "--trust", org.fingerprint, code=4)
+
+
+def test_a_pin_from_first_use_does_not_overrule_a_fingerprint(org, machine):  # noqa: F811
+    machine("bobs")
+    told = HackeyFileSystem(org.vault, **org.options("bob"), trust=org.fingerprint)
+    assert told.ls("")
+    claim(org)
+    shutil.rmtree(org.home / "bobs")
+    assert org.fs("bob").ls("")
+    with pytest.raises(IntegrityError, match="new authority"):
+        told.cat_file("eng/a")
+
+
+def test_a_backup_from_before_a_claim_calls_for_a_recovery(org):  # noqa: F811
+    backup = Fork(org, "root")
+    run(org, "ann", "authority", "claim")
+    backup.serve()
+    assert "an admin must run `hackey recover`" in run(org, "bob", "ls", code=4).err
+    run(org, "ann", "recover")
+    assert contents(org.fs("alice")) == FILES and org.fs("root").ls("") == []
