@@ -3,6 +3,7 @@
 # mypy: allow-untyped-calls
 
 import concurrent.futures
+import errno
 import pickle
 from collections.abc import Callable
 from concurrent.futures import CancelledError, Executor, Future, InvalidStateError
@@ -20,6 +21,10 @@ R = TypeVar("R")
 _HOW_TO_UNLOCK = (
     "Give each worker an identity that opens the class (set HACKEY_KEY_FILE or HACKEY_IDENTITY "
     "where it starts), or name the class and pass --lend (in Python, use hackey_dask.lend)"
+)
+_HOW_TO_WRITE = (
+    "Give each worker the identity of a writer (set HACKEY_KEY_FILE or HACKEY_IDENTITY where it "
+    "starts), or leave --scheduler out"
 )
 
 
@@ -83,6 +88,8 @@ def _naming_worker(error: Exception) -> Exception:
     worker = f"worker {distributed.get_worker().address}"
     if isinstance(error, IdentityError | AccessDenied | UsageError):
         cause = str(error).partition("; ")[0]  # the advice after it is for a person at a terminal
+        if isinstance(error, AccessDenied) and error.errno == errno.EROFS:
+            return AccessDenied(f"{worker} cannot write: {cause}. {_HOW_TO_WRITE}")
         return AccessDenied(f"{worker} cannot unlock the vault: {cause}. {_HOW_TO_UNLOCK}")
     if type(error) in (IntegrityError, VaultError):
         return type(error)(f"on {worker}: {error}")

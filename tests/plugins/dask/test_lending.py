@@ -9,10 +9,12 @@ import pytest
 
 import hackey_dask
 from hackey_vault import AccessDenied, IdentityError, UsageError, generate_identity
+from hackey_vault.admin.retire import start_signing
 from hackey_vault.identity import identity_file
 
 from ...support.cluster import Cluster, away_from_workers, wait_until
 from ...support.manual import python_blocks, run_block
+from ...support.signing import make_signed
 
 FILES = {"board/a": b"board", "eng/a": b"eng", "finance/a": b"finance", "audit/a": b"audit"}
 
@@ -185,6 +187,31 @@ def test_the_command_lends_when_asked_to(cluster, org, command):
     if command == "reencrypt":
         assert result == {"rewritten": 1, "current": 0, "errors": []}
     assert not loans_known_to(cluster)
+
+
+def test_workers_retire_with_a_loan_but_cannot_sign_with_one(cluster, org, fs):
+    org.change().remove_member("bob").commit()
+    org.fs().pipe_file("eng/b", b"b")
+    authority = org.authority
+    os.unlink(org.key_file("root"))  # it has been read here, and workers must not find it
+    with hackey_dask.connect(cluster.client, lend=(fs, ["eng"])) as executor:
+        result = authority.retire("eng", executor=executor)
+    assert (result.rewritten, result.current, list(result.floors)) == (1, 1, ["eng"])
+    start_signing(authority._vault, "eng", dry_run=False)
+    with (
+        hackey_dask.connect(cluster.client, lend=(fs, ["eng"])) as executor,
+        pytest.raises(AccessDenied, match=r"cannot write: .* the identity of a writer"),
+    ):
+        authority.retire("eng", executor=executor)
+
+
+def test_workers_sign_for_a_writer_and_only_read_for_a_reader(cluster, org):
+    bob, kim = make_signed(org).fs("bob"), org.fs("kim")
+    cluster.client.submit(bob.pipe_file, "eng/a", b"eng").result()
+    assert reading(cluster, kim, "eng/a") == {b"eng"}
+    assert cluster.on_each_worker(kim.signer, "eng/a") == ["bob"] * 2
+    for refused in cluster.on_each_worker(kim.pipe_file, "eng/a", b"kim's"):
+        assert isinstance(refused, AccessDenied) and "kim may only read eng" in str(refused)
 
 
 @pytest.mark.parametrize("heading", python_blocks("dask.md"))
