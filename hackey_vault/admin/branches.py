@@ -25,7 +25,7 @@ def carry_removals(
                 draft.floors[name] = _floor(base, name, branch, subject)
             elif action == "sign class":
                 draft.sign_class(ours.get(subject, subject))
-            elif action == "demote" and subject in final.readers.get(detail, ()):
+            elif action in ("demote", "read only") and subject in final.readers.get(detail, ()):
                 _demote(draft, base, subject, ours.get(detail, detail))
             elif action == "remove member" and subject not in final.members.get(detail, ()):
                 draft.remove_member(subject, ours.get(detail, detail))

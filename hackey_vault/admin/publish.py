@@ -95,8 +95,9 @@ def require_authority(vault: Vault, manifest: Manifest) -> None:
 
 
 def upgrade_warning(features: Collection[str]) -> str:
+    named = f"feature{'s' * (len(features) > 1)} {some(map(repr, features))}"
     return (
-        f"from this change on the vault uses the feature {some(map(repr, features))}, and older "
+        f"from this change on the vault uses the {named}, and older "
         "releases of hackey-vault will stop opening it; everyone must upgrade"
     )
 

@@ -83,7 +83,7 @@ def status(settings: Settings, class_name: Class = None, as_json: Json = False) 
     if unverified := outside + sum(each.unverified for each in classes):
         note(f"{count(unverified, 'file')} not accounted for may be exposed; run `hackey check`.")
     if forgeable := [each.name for each in classes if each.forgeable]:
-        note(f"Until `hackey retire`, those who were removed can forge files in {some(forgeable)}.")
+        note(f"Until `hackey retire`, former writers can forge files in {some(forgeable)}.")
     return failures.exit_if_any()
 
 

@@ -48,9 +48,10 @@ def refused_at(vault: Vault, place: Place) -> Iterator[Refused]:
     for node in (node for node in nodes if node.role in _ADOPTABLE):
         try:
             with Blame(folder.plain(node.path)), folder.open_stored(node) as file:
+                is_misplaced = node.role is Role.STRAY or not file.header.binds(node.path)
+                if is_misplaced and folder.keys.record.signed:  # so `check --repair` leaves it
+                    raise Unsigned("it was written for another path")
                 if file.header.is_signed:
-                    if node.role is Role.STRAY or not file.header.binds(node.path):
-                        raise Unsigned("it was signed for another path")
                     deque(file.blocks(), maxlen=0)
         except (Retired, Unsigned):
             with Blame(folder.plain(node.path)), folder.open_stored(node, vouched=True) as file:

@@ -106,9 +106,7 @@ def test_the_former_authority_does_not_undo_a_claim_by_mistake(org):  # noqa: F8
 
 def test_a_claim_that_is_run_again_still_takes_out_whom_it_names(org):  # noqa: F811
     run(org, "ann", "authority", "claim", "--remove", "dave")
-    again = run(
-        org, "ann", "authority", "claim", *"--remove dave --remove bob --remove max".split()
-    )
+    again = run(org, "ann", "authority", "claim", "--remove=dave", "--remove=bob", "--remove=max")
     assert "removed bob from the vault" in again.out and "removed admin max" in again.out
     assert org.fs("bob").ls("") == [] == org.fs("max").ls("")
     assert "ann has replaced it as the authority" in run(org, "root", "ls", "eng", code=3).err

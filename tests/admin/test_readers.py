@@ -188,3 +188,24 @@ def test_a_recovery_keeps_another_branchs_demotion_and_signing(signed):
         manifest = signed.fs()._vault.manifest()
     assert manifest.hierarchy.readers == {"eng": ["bob", "kim"]}
     assert manifest.record("finance").is_fully_signed and contents(signed.fs("bob")) == FILES
+
+
+def test_a_recovery_keeps_a_demotion_that_was_made_in_two_steps(signed):
+    fork = Fork(signed, "root").change(lambda change: change.rotate("board"), 5)
+    signed.change().remove_member("bob", "eng").commit()
+    signed.change().add_member("bob", "eng", read_only=True).commit()
+    signed.change().add_member("carol", "eng", read_only=True).commit()
+    fork.serve()
+    run(signed, "root", "trust", "--reset")
+    run(signed, "root", "recover")
+    assert not signed.fs("bob").writable("eng") and "eng" not in signed.fs("carol").ls("")
+
+
+def test_a_misplaced_file_that_stops_the_signing_can_be_adopted(org):
+    org.fs("bob").pipe_file("eng/a", b"a")
+    org.stored("eng/a").rename(org.stored("eng/b"))
+    run(org, "root", "class", "sign", "eng", code=4)
+    assert "hackey adopt" in run(org, "root", "check", "--repair", code=4).out
+    (found,) = org.authority.adopt("eng/b")
+    run(org, "root", "class", "sign", "eng")
+    assert contents(org.fs("bob")) == {found: b"a"} and problems(org.fs()) == []
