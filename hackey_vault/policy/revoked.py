@@ -87,6 +87,7 @@ class _Losses:
         self.replaced: set[str] = set()
         """Keys whose owner, after their latest loss, had another."""
         self._added_later: set[str] = set()
+        self._readers_later: set[tuple[str, str]] = set()
         keys = dict(manifest.hierarchy.people)
         for entry in reversed(in_present_names(manifest.history())):
             self._read(entry, keys)
@@ -105,8 +106,7 @@ class _Losses:
                     self.replaced.add(detail)
                 self.holders.setdefault(detail, by_command)
             elif action in ("remove admin", "claim"):
-                is_replaced = action == "claim" or subject in appointed
-                if is_replaced and detail not in self.holders:
+                if action == "claim" or subject in appointed:  # even if its member was removed too
                     self.replaced.add(detail)
                 self.holders.setdefault(detail, by_command)
             if action == "remove person":
@@ -126,6 +126,10 @@ class _Losses:
             elif action == "remove member":
                 for holder in (subject, keys.get(subject, subject)):
                     self.memberships.setdefault((holder, detail), by_command)
+                    if (subject, detail) in self._readers_later:  # a demotion in two steps
+                        self.demotions[holder].setdefault(detail, by_command)
+            elif action == "read only" and by_command:
+                self._readers_later.add((subject, detail))
             elif action in ("demote", "promote"):
                 for holder in (subject, keys.get(subject, subject)):
                     self.demotions[holder].setdefault(detail, by_command and action == "demote")

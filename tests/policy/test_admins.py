@@ -80,3 +80,17 @@ def test_admins_are_shown(org, policy):
     assert "an admin (alice, ops)" in run(org, "erin", "ls").err
     joined = run(org, "ops", "member", "add", "bob", "finance").out
     assert joined.endswith(f"--trust {org.authority.trust}\n") and joined.endswith(":1\n")
+
+
+@pytest.mark.parametrize("whose", ["root", "alice"])
+def test_a_replaced_authoritys_or_admins_key_stays_out_though_it_was_a_members(org, whose):
+    org.change().add_member("boss", "board", key=org.key("root")).add_admin("alice").commit()
+    old = write(org.home / "exported.toml", run(org, "root", "export").out)
+    if whose == "root":
+        Authority(org.vault, **org.options("alice")).claim()
+    else:
+        org.change().add_admin("alice", key=org.key("alice2")).commit()
+        org.change().remove_member("alice").commit()
+    admin = "alice" if whose == "root" else "root"
+    assert "--readmit" in run(org, admin, "apply", old, "--yes", code=None).err
+    assert org.fs(whose).ls("") == []

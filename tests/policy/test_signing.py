@@ -131,6 +131,13 @@ def test_the_watcher_does_not_undo_a_demotion(org, signed, caplog):
     assert "undoes a command: dave was made read-only" in caplog.text and writes(org, "dave")
 
 
+def test_nor_one_that_was_made_in_two_steps(org, signed):
+    org.change().remove_member("dave", "audit").commit()
+    org.change().add_member("dave", "audit", read_only=True).commit()
+    assert "dave was made read-only in audit" in Watching(org).save(signed)
+    assert not writes(org, "dave")
+
+
 def test_the_watcher_removes_people_while_it_signs(org, policy, monkeypatch):
     go_on, finish = threading.Event(), signer.finish
     monkeypatch.setattr(signer, "finish", lambda *given: go_on.wait(60) and finish(*given))
