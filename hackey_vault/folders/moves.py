@@ -118,7 +118,7 @@ def set_attributes(place: Place, mode: int | None, mtime_ns: int | None) -> None
             attributes = _changed(file, mode, mtime_ns)
             if attributes == _changed(file):
                 return
-            if disk.can_patch(key):
+            if disk.can_patch(key) and not file.header.is_signed:
                 spare = 1 - file.slot
                 disk.patch(key, SLOT_OFFSETS[spare], file.header.seal_slot(spare, path, attributes))
                 disk.patch(key, SLOT_OFFSETS[file.slot], EMPTY_SLOT)
@@ -161,8 +161,8 @@ def _move_file(source: Place, target: Place, replaced: Source | None = None) -> 
             if disk.can_patch(source.folder.key(source.path), target.folder.key(target.path)):
                 if replaced:
                     disk.require_unchanged(target.folder.key(target.path), replaced)
-                _rename_in_place(disk, source, target, [()])
-                return
+                if _rename_in_place(disk, source, target, [()]):
+                    return
     for _ in range(_MOVE_ATTEMPTS - 1):
         with suppress(FileChanged):  # as by `reencrypt`; the newer version must go instead
             _copy_then_remove(source, target, replaced)
@@ -190,17 +190,19 @@ def _rename_folder_in_place(source: Place, target: Place, replace: bool) -> bool
             return False
         if replace:
             target.folder.remove_folder(target.path)
-        _rename_in_place(disk, source, target, [node.path[len(source.path) :] for node in files])
-    return True
+        inside = [node.path[len(source.path) :] for node in files]
+        return _rename_in_place(disk, source, target, inside)
 
 
-def _rename_in_place(disk: Backend, source: Place, target: Place, inside: Sequence[Path]) -> None:
-    """Rename a file or folder, re-binding the files at these paths inside it."""
+def _rename_in_place(disk: Backend, source: Place, target: Place, inside: Sequence[Path]) -> bool:
+    """Rename a file or folder, re-binding the files at these paths inside it, if none is signed."""
     folder = source.folder
     bindings = []
     for rest in inside:  # every header must open before any is touched
         old, new = source.path + rest, target.path + rest
         with folder.open(old) as file:
+            if file.header.is_signed:  # `class sign` has run since the folder was opened
+                return False
             sealed = file.header.seal_slot(1 - file.slot, new, _changed(file))
             bindings.append((folder.key(old), folder.key(new), file.slot, sealed))
     with Blame(str(target)):
@@ -217,6 +219,7 @@ def _rename_in_place(disk: Backend, source: Place, target: Place, inside: Sequen
         for _, new_key, slot, _ in bindings:
             disk.patch(new_key, SLOT_OFFSETS[slot], EMPTY_SLOT)
     folder.tidy(source.path)
+    return True
 
 
 def _contents(source: Place, target: Place) -> list[Node]:

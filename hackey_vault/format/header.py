@@ -111,7 +111,8 @@ class Header(Secret):
             return header
         # The epoch is only a label, and a former member can put any on a key of their time.
         if header.is_lost and (record.floor or record.signed or header.is_signed):
-            raise Retired(f"it claims an epoch {epoch} that the manifest does not have")
+            hope = f" ({ON_ITS_WAY})" * header.is_early
+            raise Retired(f"it claims an epoch {epoch} that the manifest does not have{hope}")
         if epoch < record.floor:
             raise Retired(f"it is of epoch {epoch}, and those before {record.floor} are retired")
         if header.is_signed:

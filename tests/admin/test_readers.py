@@ -8,7 +8,9 @@ import pytest
 
 from hackey_vault import AccessDenied, Authority, IntegrityError, UsageError, borrow, give_back
 from hackey_vault.admin.retire import start_signing
+from hackey_vault.folders import moves
 from hackey_vault.format.header import Attributes
+from hackey_vault.vault import paths
 from hackey_vault.vault.open import Vault
 
 from ..support.faults import STORES, Storage, contents, new_org, problems
@@ -209,3 +211,15 @@ def test_a_misplaced_file_that_stops_the_signing_can_be_adopted(org):
     (found,) = org.authority.adopt("eng/b")
     run(org, "root", "class", "sign", "eng")
     assert contents(org.fs("bob")) == {found: b"a"} and problems(org.fs()) == []
+
+
+def test_a_job_that_began_before_the_signing_breaks_no_signature(org):
+    fs = org.fs("bob")
+    fs.pipe({"eng/a": b"a", "eng/b": b"b", "eng/d/c": b"c"})
+    eng = paths.for_writing(fs._vault, "eng")
+    org.authority.sign_class("eng")
+    moves.move(eng.child("a"), eng.child("a2"))
+    moves.move(eng.child("d"), eng.child("d2"))
+    moves.set_attributes(eng.child("b"), 0o600, None)
+    assert contents(fs) == {"eng/a2": b"a", "eng/b": b"b", "eng/d2/c": b"c"} and problems(fs) == []
+    assert (fs.lstat("eng/b").mode, fs.signer("eng/a2")) == (0o600, "bob")
