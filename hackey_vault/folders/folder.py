@@ -14,7 +14,7 @@ from ..format.names import FOLDER_MARKER, MOVE_MARKER, Names, Path
 from ..format.offsets import SALT_END
 from ..identity.keys import Secret
 from ..keys.unlock import ClassKeys
-from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms, times
+from ..stores.backend import PLAINLY, VERSION_SIZE, Backend, Buffer, Source, Terms, os_error, times
 from ..threads import concurrently
 from . import clashes
 from .blame import Blame, failure
@@ -343,7 +343,10 @@ class ClassFolder(Secret):
         if not self.backend.traits.has_directories:
             return
         if len(path) > 1:
-            self.make_folder(path[:-1], exist_ok=True)
+            try:
+                self.make_folder(path[:-1], exist_ok=True)
+            except FileExistsError:  # as a file; to a caller it would mean `path` itself
+                raise os_error(errno.ENOTDIR) from None
         else:
             self.backend.make_dirs(self._root)
         if stem := self._stem(path):

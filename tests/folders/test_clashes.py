@@ -3,6 +3,7 @@
 import errno
 from collections import Counter
 from contextlib import suppress
+from functools import partial
 from unittest.mock import Mock
 
 import pytest
@@ -73,6 +74,18 @@ def test_every_way_to_make_one_is_refused(request, tmp_path, store):
     with pytest.raises(NotADirectoryError):
         fs.put([str(local / "d"), str(local / "e")], ["eng/a/d", "eng/a/e"])
     assert contents(fs) == files and fs.check() == []
+
+
+@pytest.mark.parametrize("store", ["local", "samba"])
+def test_a_store_with_directories_gives_the_same_errno(request, store):
+    fs = (request.getfixturevalue("org") if store == "local" else org_on(request, store)).fs()
+    fs.pipe({"eng/a": b"a", "eng/d/e": b"e"})
+    for way in (fs.touch, fs.mkdir, partial(fs.replace, "eng/d"), partial(fs.replace, "eng/d/e")):
+        for path in ("eng/a/b", "eng/a/b/c"):
+            with pytest.raises(NotADirectoryError) as refusal:
+                way(path)
+            assert refusal.value.filename in (path, "eng/a/b")
+    assert contents(fs) == {"eng/a": b"a", "eng/d/e": b"e"}
 
 
 def test_a_name_can_change_from_one_to_the_other(s3_org):
