@@ -1,9 +1,11 @@
-"""What can be proved of a vault's past, from the store and from what this machine remembers."""
+"""What can be proved of a vault's past, from the store and from what this machine remembers.
 
-from collections.abc import Collection
+A manifest is *proved* if it is intact, of this vault and authority, and in the store or kept here.
+An *end* is a proved one on which no other was built. A pin shows only that a manifest was *seen*.
+"""
+
+from collections.abc import Collection, Iterable
 from contextlib import suppress
-from functools import partial
-from itertools import islice
 
 from ..errors import AccessDenied, IntegrityError, UsageError
 from ..identity.keys import fingerprint, halves
@@ -26,36 +28,30 @@ _MOST_SKIPPED_ON_REQUEST = 100_000
 class Evidence:
     def __init__(self, vault: Vault, dismissed: Collection[str] = ()) -> None:
         """Nothing counts for the sole reason that one of the `dismissed` admins signed it."""
-        self._store, self.pin, identity = vault.store, vault.pins.read(), vault.identity
+        self._store, self._pin = vault.store, vault.pins.read()
+        own_key = vault.identity.verifying_key
         self._too_new: list[TooNew] = []
         self.stored = {each: self._load(each) for each in manifests.positions(self._store)}
         """Each manifest in the store, whoever signed it, or None if it is damaged."""
-        self._charters = manifests.charter_numbers(self._store)
-        firsts = filter(None, map(partial(manifests.load_first, self._store), self._charters[::-1]))
+        self._charter_numbers = manifests.charter_numbers(self._store)
         intact = [each for each in self.stored.values() if each]
-        self._authority = self._trusted(vault, intact)
-        self.is_authority = self._authority == fingerprint(identity.verifying_key)
-        self.vault_id = self._vault_id(intact)
-        removal = vault.pins.removal(self.vault_id).read()
-        self._seen = [
-            pin for pin in (self.pin, removal) if pin and pin.fingerprint == self._authority
-        ]
 
-        self._in_store = [*filter(self._is_ours, intact), *islice(filter(self._is_ours, firsts), 1)]
-        kept = filter(
-            _is_usable, filter(self._is_ours, Kept(vault.pins, self.vault_id).manifests())
-        )
-        proved = {each.digest: each for each in (*self._in_store, *kept)}.values()
+        self._authority = self._trusted(vault, intact)
+        self.is_authority = self._authority == fingerprint(own_key)
+        self.vault_id = self._vault_id(intact)
+        pins = self._pin, vault.pins.removal(self.vault_id).read()
+        self._seen = [pin for pin in pins if pin and pin.fingerprint == self._authority]
+
+        self._in_store = [*filter(self._is_ours, intact), *self._start_of_last_charter()]
+        kept = Kept(vault.pins, self.vault_id).manifests()
+        usable = (each for each in kept if self._is_ours(each) and _is_usable(each))
+        proved = {each.digest: each for each in (*self._in_store, *usable)}.values()
         self.digests = [each.digest for each in proved]
         self._ends = [each for each in proved if sum(map(each.led_to, proved)) == 1]
 
-        def is_fit(each: Manifest) -> bool:
-            is_checked = self.is_authority and each.signer != each.authority_key
-            return not is_checked or is_sound(identity, each, anchors(vault, each))
-
-        self.base = next(filter(is_fit, sorted(proved, key=self._preference, reverse=True)), None)
+        self.base = self._best(vault, proved)
         """The manifest to carry on from."""
-        if not (self.is_authority or (self.base and identity.verifying_key in self.base.signers)):
+        if not (self.is_authority or (self.base and own_key in self.base.signers)):
             raise not_an_admin()
         self._charter = self.base.charter if self.base else Charter()
         keys = (key for name, key in self._charter.keys.items() if name not in dismissed)
@@ -76,19 +72,29 @@ class Evidence:
                 self._too_new.append(error)
         return None
 
+    def _start_of_last_charter(self) -> list[Manifest]:
+        """It is never pruned, so it may be all that is left."""
+        for number in reversed(self._charter_numbers):
+            if (first := manifests.load_first(self._store, number)) and self._is_ours(first):
+                return [first]
+        return []
+
     def _trusted(self, vault: Vault, intact: list[Manifest]) -> str:
-        named = {Trust.parse(vault.settings.trust).fingerprint, self.pin and self.pin.fingerprint}
+        """The authority that was given or pinned. Else the caller, or whoever appointed them."""
+        given = Trust.parse(vault.settings.trust).fingerprint
+        if given and self._pin and given != self._pin.fingerprint:
+            raise not_an_admin()
+        if self._pin or given:
+            return self._pin.fingerprint if self._pin else given
         own = vault.identity.verifying_key
         administered = [each.fingerprint for each in intact if own in each.signers]
-        if len(named := named - {None, ""}) > 1:
-            raise not_an_admin()
-        if not named and fingerprint(own) not in administered and administered:
+        if administered and fingerprint(own) not in administered:
             return administered[-1]
-        return next(filter(None, named), fingerprint(own))
+        return fingerprint(own)
 
     def _vault_id(self, intact: list[Manifest]) -> bytes:
-        if self.pin:
-            return bytes.fromhex(self.pin.vault)
+        if self._pin:
+            return bytes.fromhex(self._pin.vault)
         ids = {each.vault_id for each in intact if each.fingerprint == self._authority}
         if len(ids) > 1:
             raise IntegrityError(
@@ -104,10 +110,23 @@ class Evidence:
     def _is_ours(self, manifest: Manifest) -> bool:
         return (manifest.fingerprint, manifest.vault_id) == (self._authority, self.vault_id)
 
-    def _preference(self, manifest: Manifest) -> tuple[bool, Position]:
-        is_followed = not (self.pin and self.pin.objection(manifest))
-        ends = (end for end in self._ends if not (self.pin and self.pin.objection(end)))
-        return is_followed or any(map(manifest.led_to, ends)), Position.of(manifest)
+    def _best(self, vault: Vault, proved: Iterable[Manifest]) -> Manifest | None:
+        """The newest, on the branch that this machine followed if any of that is left."""
+
+        def is_accepted(manifest: Manifest) -> bool:
+            return not (self._pin and self._pin.objection(manifest))
+
+        followed = list(filter(is_accepted, self._ends))
+
+        def rank(manifest: Manifest) -> tuple[bool, Position]:
+            is_followed = is_accepted(manifest) or any(map(manifest.led_to, followed))
+            return is_followed, Position.of(manifest)
+
+        for each in sorted(proved, key=rank, reverse=True):
+            is_suspect = self.is_authority and each.signer != each.authority_key
+            if not is_suspect or is_sound(vault.identity, each, anchors(vault, each)):
+                return each
+        return None
 
     def _refuse_what_is_not_ours_to_undo(self, intact: list[Manifest]) -> None:
         for error in self._too_new:
@@ -150,36 +169,39 @@ class Evidence:
         """The manifests that this machine saw, and of which nothing is left."""
         return [pin.number for pin in self._seen if all(map(pin.objection, self._ends))]
 
-    def _top(self) -> int:
-        ends = (
-            end for end in self._ends if end in self.branches or self._counts(end.charter.number)
-        )
+    def _last_proved(self) -> int:
+        ends = (e for e in self._ends if e in self.branches or self._counts(e.charter.number))
         return max((each.number for each in ends), default=0)
+
+    def _last_seen(self) -> Position:
+        unproved = self._unproved()
+        pins = [pin for pin in self._seen if self._counts(pin.charter) or pin.number in unproved]
+        charters = [each.charter.number for each in self._ends] + [pin.charter for pin in pins]
+        numbers = [self._last_proved(), *(pin.number for pin in pins)]
+        return Position(max(charters, default=0), max(numbers))
 
     def last(self, after: Position) -> Position:
         """The highest numbers that a client can have pinned. `after` is what some client has."""
-        pins = [
-            pin for pin in self._seen if self._counts(pin.charter) or pin.number in self._unproved()
-        ]
-        charters = [*(each.charter.number for each in self._ends), *(pin.charter for pin in pins)]
-        seen = Position(max(charters, default=0), max([self._top(), *(pin.number for pin in pins)]))
+        seen = self._last_seen()
         for option, asked, known in zip(("--after-charter", "--after"), after, seen, strict=True):
             if asked > known + _MOST_SKIPPED_ON_REQUEST:
                 raise UsageError(f"{option} {asked} is too far past {known}; check the number")
-        charter, number = map(max, seen, after)
+        charter, number = max(seen.charter, after.charter), max(seen.number, after.number)
+
+        # A damaged manifest may have been seen whole, so names in the store count, within reason.
         named = [each for each in self.stored if each.number <= number + MOST_SKIPPED]
-        plain = [self.stored[each] for each in named if not each.charter]
-        if charter or not all(plain[-1:] or [None]):  # else the vault never came to a charter
-            near = [*(each.charter for each in named), *self._charters]
-            charter = max([charter, *(each for each in near if each <= charter + MOST_SKIPPED)])
-        numbers = (
-            each.number for each in named if each.charter <= charter and self._counts(each.charter)
-        )
-        return Position(charter, max([number, *numbers]))
+        unchartered = [self.stored[each] for each in named if not each.charter]
+        if charter or not (unchartered and unchartered[-1]):  # else it never came to a charter
+            charters = [each.charter for each in named] + self._charter_numbers
+            charter = max([charter, *(n for n in charters if n <= charter + MOST_SKIPPED)])
+        for each in named:
+            if each.charter <= charter and self._counts(each.charter):
+                number = max(number, each.number)
+        return Position(charter, number)
 
     def lost(self, last: int) -> list[int]:
         """The first and last number of the manifests whose changes cannot be known."""
-        top = self._top()
+        top = self._last_proved()
         numbers = [*self._unproved(), *((top + 1, last) if last > top else ())]
         return [min(numbers), max(numbers)] if numbers else []
 
@@ -219,19 +241,15 @@ class Evidence:
 
     def in_the_way(self, base: Manifest, agreed: int) -> list[Position]:
         """What is stored, and is not of the history that the vault carries on."""
-        return [
-            position
-            for position, each in self.stored.items()
-            if self._counts(position.charter)
-            and not (
-                each
-                and manifests.is_of_same_line(each, base)
-                and (
-                    (each.led_to(base) and each.number <= agreed)
-                    or (each.is_first and not position.charter)  # a signpost
-                )
-            )
-        ]
+
+        def stays(position: Position, manifest: Manifest | None) -> bool:
+            if not (manifest and manifests.is_of_same_line(manifest, base)):
+                return False
+            is_signpost = manifest.is_first and not position.charter
+            return is_signpost or (manifest.led_to(base) and manifest.number <= agreed)
+
+        stored = self.stored.items()
+        return [at for at, each in stored if self._counts(at.charter) and not stays(at, each)]
 
 
 def _is_usable(manifest: Manifest) -> bool:

@@ -13,9 +13,10 @@ from ..identity.names import normal_name
 from ..keys.draft import Draft
 from ..keys.hierarchy import known_name
 from ..keys.history import Event
-from ..keys.issue import issue
+from ..keys.issue import Orphan, issue
 from ..keys.manifest import Manifest, first_manifest
-from ..keys.plan import plan_change
+from ..keys.plan import Plan, plan_change
+from ..stores.backend import Backend
 from ..upkeep import layout
 from ..vault import manifests
 from ..vault.manifests import Position
@@ -74,32 +75,18 @@ def recover(
 ) -> Recovery:
     """`remove` names people to leave out. `announce` gets the plan, and may stop it by raising."""
     remove = [normal_name(person, "person") for person in remove]
-    store, identity, evidence = vault.store, vault.identity, Evidence(vault, remove)
-    directories = layout.class_directories(vault)
-    # With no manifest left, the vault's id in the pin is enough to derive its files' keys.
-    base = evidence.base or first_manifest(
-        identity, evidence.vault_id, new_entry(1, "command", [Event("init")])
-    )
-    adopted = adoptable(store, layout.unowned(directories, base), identity, base)
-    files = (item for key in directories for item in store.walk(key) if layout.may_hold_data(item))
-    if not (evidence.stored or any(files)) or not (evidence.base or adopted):
-        raise nothing_left(store)
-    if not (evidence.base or drop_roster):
-        raise IntegrityError(
-            f"{nothing_left(store)}. Failing that, --drop-roster saves the files, "
-            "but drops every class's name and place, and every person"
-        )
-
+    store, evidence = vault.store, Evidence(vault, remove)
+    base, adopted = _what_is_left(vault, evidence, drop_roster)
     asked = Position(after_charter, after)
     last, agreed = evidence.last(asked), evidence.agreed(base)
     in_the_way = evidence.in_the_way(base, agreed)
+    is_stored = any(each and each.digest == base.digest for each in evidence.stored.values())
     result = Recovery(
         base=base.number if evidence.base else 0,
         lost=evidence.lost(last.number),
         set_aside=[position.number for position in in_the_way],
         adopted=list(adopted),
-        restored=bool(evidence.base)
-        and all(m.digest != base.digest for m in evidence.stored.values() if m),
+        restored=bool(evidence.base) and not is_stored,
         merged=[branch.number for branch in evidence.branches],
         lost_charter=evidence.lost_charter(last, asked),
     )
@@ -118,37 +105,28 @@ def recover(
         raise UsageError("no change was lost; remove people with `hackey member remove`")
     if result.renews_keys:  # whoever the lost manifests let in knows the base's keys
         draft.rotate()
-    plan = plan_change(base, draft, identity.public_key, new_charter=result.new_charter)
-    rotation = plan.rotation
-    members = (person for person, held in plan.hierarchy.classes_of.items() if held)
-    result.people = sorted({*members, *plan.admins})
-    result.changes = [str(event) for event in rotation.events if event.action != "rotate"]
-    result.changes += rotation.notes
-    result.review = review(store, base, plan)
-    result.features = sorted(rotation.features - base.features)
-    if base.charter.number and not manifests.has_signpost(store, base):
-        result.mended.append(manifests.MANIFESTS_DIR)
+    plan = plan_change(base, draft, vault.identity.public_key, new_charter=result.new_charter)
+    _describe(result, store, base, plan)
     announce(result)
     if dry_run:
         return result
 
     # The rest stay until the new manifest is in place: a rerun needs their numbers, and clients
     # that have no pin would meanwhile take an older one for the newest.
-    planted = [each for each in in_the_way if any(map(int.__gt__, each, last))]
+    planted = [at for at in in_the_way if at.charter > last.charter or at.number > last.number]
     for position in planted:
         manifests.set_aside(store, position)
     newest = base
     if result.renews_keys or adopted:
-        merged = evidence.branches
-        events = [Event("merge", str(each.number), each.digest.hex()) for each in merged]
-        if (is_gap := result.lost or merged or result.lost_charter) or result.restored:
-            events.insert(0, Event("recover" if is_gap else "restore", str(last.number)))
-        entry = new_entry(last.number + 1, "command", events + rotation.events, rotation.lost)
+        events = _opening_events(result, evidence, last.number) + plan.rotation.events
+        entry = new_entry(last.number + 1, "command", events, plan.rotation.lost)
         charter = None
         if result.new_charter:
             number = vault.pins.spend_charter(base.vault_id, last.charter + 1)
             charter = plan.charter(evidence.earlier(number - 1, asked), entry.number)
-        newest = issue(identity, base, plan.hierarchy, rotation, entry, adopted, agreed, charter)
+        newest = issue(
+            vault.identity, base, plan.hierarchy, plan.rotation, entry, adopted, agreed, charter
+        )
         if not manifests.publish(store, newest):
             raise VaultError("the vault changed during the recovery; run `hackey recover` again")
         vault.published(newest, evidence.digests)
@@ -160,6 +138,48 @@ def recover(
     if newest.charter.number and not manifests.has_signpost(store, newest):
         _put_signpost(vault, newest)
     return result
+
+
+def _what_is_left(
+    vault: Vault, evidence: Evidence, drop_roster: bool
+) -> tuple[Manifest, dict[str, Orphan]]:
+    """The manifest to build on, and the classes of which it lacks all but the files."""
+    store, identity = vault.store, vault.identity
+    directories = layout.class_directories(vault)
+    # With no manifest left, the vault's id in the pin is enough to derive its files' keys.
+    base = evidence.base or first_manifest(
+        identity, evidence.vault_id, new_entry(1, "command", [Event("init")])
+    )
+    adopted = adoptable(store, layout.unowned(directories, base), identity, base)
+    files = (item for key in directories for item in store.walk(key) if layout.may_hold_data(item))
+    if not (evidence.stored or any(files)) or not (evidence.base or adopted):
+        raise nothing_left(store)
+    if not (evidence.base or drop_roster):
+        raise IntegrityError(
+            f"{nothing_left(store)}. Failing that, --drop-roster saves the files, "
+            "but drops every class's name and place, and every person"
+        )
+    return base, adopted
+
+
+def _describe(result: Recovery, store: Backend, base: Manifest, plan: Plan) -> None:
+    rotation = plan.rotation
+    members = (person for person, held in plan.hierarchy.classes_of.items() if held)
+    result.people = sorted({*members, *plan.admins})
+    result.changes = [str(event) for event in rotation.events if event.action != "rotate"]
+    result.changes += rotation.notes
+    result.review = review(store, base, plan)
+    result.features = sorted(rotation.features - base.features)
+    if base.charter.number and not manifests.has_signpost(store, base):
+        result.mended.append(manifests.MANIFESTS_DIR)
+
+
+def _opening_events(result: Recovery, evidence: Evidence, last: int) -> list[Event]:
+    """What tells members, and any later recovery, that this one was made."""
+    if result.lost or result.merged or result.lost_charter:
+        merges = (Event("merge", str(end.number), end.digest.hex()) for end in evidence.branches)
+        return [Event("recover", str(last)), *merges]
+    return [Event("restore", str(last))] if result.restored else []
 
 
 def _draft(
