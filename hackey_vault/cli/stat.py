@@ -29,11 +29,14 @@ def stat(
     (kind, size, mode, mtime_ns), epoch, signer, stored = details(place)
     head = {"path": str(place), "type": kind, "size": size}
     tail = {"epoch": epoch, "signer": signer, "stored": stored}
+    is_dated = bool(mtime_ns or epoch)  # a class has no time, and nor has a bare folder on S3
+    seconds = mtime_ns / 1e9 if is_dated else None
     if as_json:
-        time = datetime.fromtimestamp(mtime_ns / 1e9, UTC).isoformat()
-        say_json({**head, "time": time, "mtime": mtime_ns / 1e9, "mode": mode, **tail})
+        time = None if seconds is None else datetime.fromtimestamp(seconds, UTC).isoformat()
+        say_json({**head, "time": time, "mtime": seconds, "mode": mode, **tail})
         return
-    facts = {**head, "time": local_time(mtime_ns / 1e9), "mode": f"{mode:o}", **tail}
+    time = None if seconds is None else local_time(seconds)
+    facts = {**head, "time": time, "mode": f"{mode:o}", **tail}
     say(*(f"{name:<7} {'none' if fact is None else fact}" for name, fact in facts.items()))
 
 

@@ -223,3 +223,10 @@ def test_a_job_that_began_before_the_signing_breaks_no_signature(org):
     moves.set_attributes(eng.child("b"), 0o600, None)
     assert contents(fs) == {"eng/a2": b"a", "eng/b": b"b", "eng/d2/c": b"c"} and problems(fs) == []
     assert (fs.lstat("eng/b").mode, fs.signer("eng/a2")) == (0o600, "bob")
+
+
+def test_stat_gives_a_class_no_time_but_a_file_any(signed):
+    signed.fs("bob").utime("audit/b", 0)
+    shown = [json.loads(run(signed, "kim", "stat", p, "--json").out) for p in ("audit", "audit/b")]
+    assert [each["time"] for each in shown] == [None, "1970-01-01T00:00:00+00:00"]
+    assert "time    none" in run(signed, "kim", "stat", "audit").out
