@@ -170,8 +170,13 @@ def _move_file(source: Place, target: Place, replaced: Source | None = None) -> 
     _copy_then_remove(source, target, replaced)
 
 
+def _open_now(place: Place) -> StoredFile:
+    """Under the newest floor, or a long move could write a forgery anew."""
+    return place.folder.renewed(place.path).open(place.path, WHOLE_FILE_PREFETCH)
+
+
 def _copy_then_remove(source: Place, target: Place, replaced: Source | None) -> None:
-    with source.folder.open(source.path, WHOLE_FILE_PREFETCH) as file:
+    with _open_now(source) as file:
         if source.folder.keys.context == target.folder.keys.context:
             copy_rebound(file, target, Terms(unchanged=replaced))
         else:  # the readers of the old class may know the file key
@@ -255,7 +260,7 @@ def _move_each_file(source: Place, target: Place) -> None:
         elif node.role is Role.FOLDER:
             new.folder.make_folder(new.path, exist_ok=True)
         elif node.path[-1] != MOVE_MARKER:
-            with source.folder.open(node.path, WHOLE_FILE_PREFETCH) as marker:
+            with _open_now(Place(source.folder, node.path)) as marker:
                 copy_content(marker, new)
 
     target.folder.make_folder(target.path, exist_ok=True)

@@ -4,11 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from hackey_vault import Retired
 from hackey_vault.folders import moves
 from hackey_vault.folders.content import Staged
 from hackey_vault.vault import paths
 
 from ..support.faults import STORES, headers_opened, new_org
+from ..support.forger import Forger
 
 FILES = {f"d/{folder}/{number}": b"x" for folder in "ab" for number in range(6)}
 BEFORE = 4
@@ -71,3 +73,23 @@ def test_a_removal_in_the_middle(tmp_path, monkeypatch, store, job):
     JOBS[job](org, org.fs("alice"))
     assert len(org.fs().find("eng")) == len(FILES) and len(written) > 2 * BEFORE
     assert len(headers_opened(org, saved)) <= (0 if job == "reencrypt" else BEFORE)
+
+
+@pytest.mark.parametrize("job", ["move", "copy", "sync within", "move contents"])
+def test_a_floor_in_the_middle(org, monkeypatch, job):
+    org.fs().pipe({f"finance/{name}": data for name, data in FILES.items()})
+    carol, commit = Forger(org, "carol", "finance"), Staged.commit
+
+    def counting(staged, terms):
+        commit(staged, terms)
+        if len(org.fs().find("eng")) == BEFORE:
+            monkeypatch.setattr(Staged, "commit", commit)
+            org.change().remove_member("carol").commit()
+            org.authority.retire("finance")
+            for path in org.fs().find("finance"):
+                carol.plant(tuple(path.split("/")[1:]), b"f")
+
+    monkeypatch.setattr(Staged, "commit", counting)
+    with pytest.raises(Retired):
+        JOBS[job](org, org.fs("alice"))
+    assert set(org.fs().cat(org.fs().find("eng")).values()) == {b"x"}
