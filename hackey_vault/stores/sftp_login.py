@@ -1,9 +1,11 @@
 """Logging in to an SSH server, by paramiko's option names and the user's SSH configuration."""
 
 import asyncio
+import logging
 import os
 from collections.abc import AsyncIterator, Iterator, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
+from dataclasses import replace
 from typing import Any
 
 import asyncssh
@@ -13,6 +15,7 @@ from . import sftp_paramiko
 from .sftp_address import Login, parse
 from .sftp_hosts import HostKeys
 
+_log = logging.getLogger("hackey_vault")
 _TIMEOUT, _AUTH_TIMEOUT, _KEEPALIVE = 15, 30, 30
 _MOST_JUMPS = 8
 _DEFAULT_KEYS = [
@@ -178,6 +181,9 @@ def _arguments(login: Login) -> tuple[dict[str, Any], asyncssh.SSHClientConnecti
     try:
         return arguments, asyncssh.SSHClientConnectionOptions(**arguments)
     except (OSError, ValueError) as error:
+        if named is None:  # OpenSSH takes lines that asyncssh does not, and may be its only user
+            _log.warning("going on without your SSH configuration, as it cannot be read: %s", error)
+            return _arguments(replace(login, options={**options, "ssh_config": os.devnull}))
         raise VaultError(
             f"cannot use the SSH configuration: {error}; mend it, or give another file as "
             "ssh_config (FSSPEC_SFTP_SSH_CONFIG)"

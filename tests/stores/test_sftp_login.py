@@ -149,11 +149,16 @@ def test_the_ssh_configuration_is_read(ssh, sshd, enter, key):
         enter("other@vault")
 
 
-def test_a_configuration_that_cannot_be_read_can_be_set_aside(ssh, enter, key):
-    (ssh / "config").write_text("\nPort many\n")
+def test_a_configuration_that_cannot_be_read_stops_a_login_only_if_it_was_named(
+    ssh, enter, key, caplog
+):
+    (ssh / "config").write_text("\nConnectTimeout 1m\n")
     with pytest.raises(VaultError, match=r"config line 2.*ssh_config"):
-        enter(key_filename=key)
+        enter(key_filename=key, ssh_config=str(ssh / "config"))
     enter(key_filename=key, ssh_config=os.devnull)
+    assert "without your SSH configuration" not in caplog.text
+    enter(key_filename=key)
+    assert "without your SSH configuration" in caplog.text and "config line 2" in caplog.text
 
 
 def test_jump_hosts_and_proxy_commands(ssh, sshd, enter, key):
