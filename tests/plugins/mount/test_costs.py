@@ -99,7 +99,8 @@ def test_requests_to_list_and_read(here, script, expected):
 def test_requests_to_remove(here):
     fill(here)
     counted = for_each_file(here, "rm -r d")
-    assert counted.pop("forget", 0) <= 1 and counted == {"unlink": 1, "getattr": 1}
+    assert counted.pop("getattr", 0) <= 1  # older kernels ask for the folder's mode each time
+    assert counted.pop("forget", 0) <= 1 and counted == {"unlink": 1}
 
 
 def test_content_that_went_with_a_handle_is_never_given_for_a_newer_version(here):
