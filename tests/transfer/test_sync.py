@@ -73,6 +73,15 @@ def test_checksum_goes_by_content_alone(fs, src):
     assert fs.cat_file("eng/t/large", -1) == b"!"
 
 
+@pytest.mark.parametrize("flag", ["--checksum", "-c"])
+def test_the_command_compares_content_when_asked(org, run, src, flag):
+    run(f"sync src {T}")
+    write(src / "a", b"!")
+    assert run(f"sync src {T}") == "Sent nothing; 4 files unchanged.\n"
+    run(f"sync src {T} {flag}")
+    assert org.fs().cat_file("eng/t/a") == b"!"
+
+
 def test_one_file_and_every_class(fs, src, tmp_path):
     assert fs.mirror(src / "a", "hackey://eng/new/").sent == ["eng/new/a"]
     assert fs.mirror(src / "a", "hackey://eng/new").unchanged == 1
