@@ -6,6 +6,7 @@ import logging
 import os
 import resource
 import signal
+import socket
 import sys
 import threading
 import time
@@ -19,6 +20,7 @@ from hackey_vault.cli.output import printable
 
 from . import places
 from .nodes import log
+from .options import Options
 from .requests import Requests, report
 from .session import Session
 
@@ -60,6 +62,14 @@ def fork() -> Callable[[], None]:
         os.close(ready)
 
     return leave
+
+
+def tell_service_manager() -> None:
+    """Say that the mount is ready, if systemd started this process as a unit of Type=notify."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        # The variable may be one that was left over from some other service.
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+            manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
 
 
 def _is_inherited(descriptor: int) -> bool:
@@ -124,7 +134,12 @@ def _tune_malloc() -> None:
 
 
 def serve(
-    fs: HackeyFileSystem, path: str, *, disk: str | None, read_only: bool, ready: Callable[[], None]
+    fs: HackeyFileSystem,
+    path: str,
+    *,
+    disk: str | None,
+    options: Options,
+    ready: Callable[[], None],
 ) -> bool:
     """Mount, and serve until unmounted or told to stop. Return whether everything was saved."""
     _set_limits()
@@ -136,11 +151,11 @@ def serve(
     gc.freeze()
     gc.set_threshold(20_000)  # nodes are many and long-lived, and little else makes cycles
     session = Session(is_local=disk is not None)
-    requests = Requests(fs, disk, session, path)
+    requests = Requests(fs, disk, session, path, options)
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         if number == signal.SIGTERM or signal.getsignal(number) != signal.SIG_IGN:  # as by nohup
             signal.signal(number, lambda *_: session.stop())
-    session.mount(path, requests, requests.errno_of, "ro" if read_only else "rw")
+    session.mount(path, requests, requests.errno_of, options.for_kernel())
     threading.Thread(target=requests.commit_later, daemon=True).start()
     unsaved = []
 

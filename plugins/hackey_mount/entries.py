@@ -7,9 +7,11 @@ from contextlib import AbstractContextManager, ExitStack, suppress
 
 from hackey_vault import FileChanged
 
-from .file import OpenFile
+from .file import Handle, OpenFile
 from .nodes import Link, Node, refusal
 from .tree import Tree
+
+_COPIED_AT_ONCE = 1 << 20
 
 
 class Entries:
@@ -34,6 +36,32 @@ class Entries:
 
     def mknod(self, folder: Node, name: str, mode: int) -> Node:
         self._fs.open(self._tree.path_to_change(folder, name), "xb", permissions=mode).close()
+        return self._made(folder, name)
+
+    def copy(self, source: Node, folder: Node, name: str) -> Node:
+        """Stand in for a hard link: a new file with all that the source shows in this mount.
+
+        It appears whole, and only if the name is free in the store, since programs link to take a
+        name that others may want. It is durable, as they go on to remove a source that they synced.
+        """
+        tree = self._tree
+        if source.kind == "symlink":
+            return self.symlink(folder, name, tree.readlink(source))
+        path = tree.path_to_change(folder, name)
+        with source.lock, ExitStack() as held:
+            if (file := self._files.get(source)) and file.edit.is_streaming:
+                tree.commit(file)  # a stream cannot always be read back
+            tree.open(source, handle := Handle(reads=True))
+            held.callback(tree.release, source, handle)
+            file = self._files[source]
+            with (
+                source.committing(),
+                self._fs.open(
+                    path, "xb", durable=True, permissions=source.mode, mtime_ns=source.mtime_ns
+                ) as copy,
+            ):
+                for offset in range(0, source.size, _COPIED_AT_ONCE):
+                    copy.write(file.read(offset, _COPIED_AT_ONCE))
         return self._made(folder, name)
 
     def _made(self, folder: Node, name: str) -> Node:

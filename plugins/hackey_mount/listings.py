@@ -8,6 +8,7 @@ import stat
 from typing import Any, NamedTuple
 
 from . import replies, wire
+from .access import Access
 from .nodes import ROOT, Node
 from .tree import Tree
 
@@ -20,8 +21,8 @@ class _Listing(NamedTuple):
 
 
 class Listings:
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
+    def __init__(self, tree: Tree, access: Access) -> None:
+        self._tree, self._access = tree, access
         self._open: dict[int, _Listing] = {}
 
     def read(
@@ -46,19 +47,19 @@ class Listings:
                 except OSError:  # a lookup will say why
                     pass
             if node:
-                records.append(replies.entry(node, raw))
+                records.append(replies.entry(node, raw, self._access))
                 number, kind = node.number, replies.TYPES[node.kind]
             else:
                 records.append(wire.NO_ENTRY * with_entries)
                 number = self._number(folder, name)
                 # Only its header tells a file from a symlink, so that type is left unknown.
-                is_folder = position < 2 or folder.number == ROOT or (entry and entry.is_folder)
+                is_folder = position < 2 or not path or (entry and entry.is_folder)
                 kind = stat.S_IFDIR if is_folder else 0
             records.append(wire.dirent(raw, number, kind, position + 1))
         return b"".join(records)
 
     def _number(self, folder: Node, name: str) -> int:
-        if name == ".":
+        if name == "." or (name == ".." and folder.number == ROOT):
             return folder.number
         path = folder.path.rpartition("/")[0] if name == ".." else f"{folder.path}/{name}"
         return self._tree.nodes.number_of(path.lstrip("/")) if path else ROOT

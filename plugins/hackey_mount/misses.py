@@ -6,7 +6,7 @@ the names that nobody can make and, where asking is dear, those that programs ke
 
 import time
 
-from .nodes import ROOT, Node
+from .nodes import Node
 from .replies import KEPT_FOR
 
 _REPEATS = 3
@@ -20,7 +20,7 @@ class Misses:
         """How often each was missed with no long pause, and when last."""
 
     def may_be_kept(self, folder: Node, name: bytes) -> bool:
-        if folder.number == ROOT:
+        if not folder.path:
             return name.startswith(b".") or name != name.lower()  # as no class is shown
         if self._is_local or not name.isascii():
             return False

@@ -16,6 +16,8 @@ from hackey_vault import FileStatus
 ROOT = 1
 _NUMBERS = 1 << 52  # JavaScript holds these exactly
 _LOOK_AGAIN = 0.02
+# Together with the kernel's own caching, this keeps what is shown under 2 seconds old.
+_STATUS_KEPT = 0.5
 
 log = logging.getLogger("hackey_mount")
 
@@ -66,6 +68,9 @@ class Node:
         self.kind, self.size, self.mode, self.mtime_ns = status
         self.checked_at = time.monotonic()
 
+    def is_recent(self) -> bool:
+        return self.link is Link.NAMED and time.monotonic() - self.checked_at < _STATUS_KEPT
+
     @property
     def status(self) -> FileStatus:
         return FileStatus(self.kind, self.size, self.mode, self.mtime_ns)
@@ -114,6 +119,13 @@ class Nodes:
         self.by_number = {ROOT: root}
         self.by_path: dict[str, Node] = {}
         self._lock = threading.RLock()
+
+    def place_root(self, path: str, status: FileStatus) -> None:
+        """Make the top of the mount a folder in the vault. Until then its path is empty."""
+        with self._lock:
+            root = self.by_path[path] = self.by_number[ROOT]
+            root.path, root.link = path, Link.NAMED
+            root.update(status)
 
     def number_of(self, path: str) -> int:
         """The number that a path has, or will get. So a listing needs no lookups."""

@@ -19,15 +19,35 @@ UNSAVED = "unsaved\n"
 """What a mount adds to its claim if it has to drop changes as it ends."""
 
 
+def _unescaped(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
+
+
+def _source_at(path: str) -> str | None:
+    """The source that the kernel lists for the topmost mount at a path, if that is a vault."""
+    found = None
+    with open("/proc/self/mounts", "rb") as mounts:
+        for source, point, kind, *_ in (line.split(b" ") for line in mounts):
+            if _unescaped(point) == path:
+                found = _unescaped(source) if _unescaped(kind) == f"fuse.{SUBTYPE}" else None
+    return found
+
+
 def is_mounted(path: str) -> bool:
     """Whether a vault is mounted there, alive or not. This does not touch the mount."""
-    kind = None
-    with open("/proc/self/mounts", "rb") as mounts:
-        for _source, escaped, type_, *_ in (line.split(b" ") for line in mounts):
-            point = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), escaped)
-            if point == os.fsencode(path):
-                kind = type_.decode()
-    return kind == f"fuse.{SUBTYPE}"
+    return _source_at(path) is not None
+
+
+def _is_stale(path: str) -> bool:
+    try:
+        os.statvfs(path)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def is_serving(path: str, source: str) -> bool:
+    return _source_at(path) == source and not _is_stale(path)
 
 
 def prepare(path: str, needed: dict[str, str]) -> None:
@@ -93,8 +113,9 @@ def _process(path: str) -> str:
 
 def attach(path: str, flags: str) -> int:
     """Have fusermount3 mount, and return the connection to the kernel that it hands over."""
-    # Without allow_other, the kernel lets in nobody but the user who mounts.
-    options = f"fsname={SUBTYPE},subtype={SUBTYPE},default_permissions,nosuid,nodev,noatime,{flags}"
+    # Without allow_other, the kernel lets in nobody but the user who mounts. With it,
+    # default_permissions is all that stands between other users and the files.
+    options = f"subtype={SUBTYPE},default_permissions,nosuid,nodev,noatime,{flags}"
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
@@ -107,6 +128,11 @@ def attach(path: str, flags: str) -> int:
         descriptors = [] if result.returncode else socket.recv_fds(ours, 1, 1)[1]
     if not descriptors:
         reason = result.stderr.decode(errors="replace").strip()
+        if "user_allow_other" in reason:
+            raise VaultError(
+                "only root may let other users into a mount, unless /etc/fuse.conf has the line "
+                "user_allow_other; have root add that line, or mount as root"
+            )
         raise lacking(
             f"FUSE could not mount {path} ({reason}); "
             "check that you may write to it and to /dev/fuse"
@@ -133,12 +159,7 @@ def unmount(path: str) -> None:
     """Unmount, and wait until the mount's process has saved everything and gone."""
     if not is_mounted(path):
         raise VaultError(f"no vault is mounted at {path}; `findmnt -t fuse.{SUBTYPE}` lists mounts")
-    try:
-        os.statvfs(path)
-        is_stale = False
-    except OSError as error:
-        is_stale = error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
-    detach(path, lazily=is_stale)  # a dead mount has nothing to lose, whoever still holds it
+    detach(path, lazily=_is_stale(path))  # a dead mount has nothing to lose, whoever holds it
     try:
         with open(state_file(path, "pid")) as file:
             fcntl.flock(file, fcntl.LOCK_SH)

@@ -2,9 +2,9 @@
 
 import os
 import stat
-from functools import cache
 
 from . import wire
+from .access import Access
 from .nodes import Link, Node
 
 TYPES = {"file": stat.S_IFREG, "directory": stat.S_IFDIR, "symlink": stat.S_IFLNK}
@@ -19,31 +19,27 @@ _BOUNDLESS = 1 << 50
 _LONGEST_NAME = 255
 
 
-@cache
-def _owner() -> tuple[int, int]:
-    return os.getuid(), os.getgid()
-
-
-def _attributes(node: Node) -> bytes:
+def _attributes(node: Node, access: Access) -> bytes:
     changed = seconds, nanos = divmod(node.touched_ns or node.mtime_ns, 1_000_000_000)
     if node.kind == "directory":
         changed = divmod(node.changed_ns, 1_000_000_000)
-    uid, gid = _owner()
+    mode = access.shared_mode(node) if access.is_shared else node.mode
     return wire.ATTRIBUTES.pack(
         node.number, node.size, (node.size + 511) // 512,
         seconds, seconds, changed[0], nanos, nanos, changed[1],
-        TYPES[node.kind] | node.mode, node.link is not Link.REMOVED, uid, gid, _PREFERRED_IO,
+        TYPES[node.kind] | mode, node.link is not Link.REMOVED, access.uid, access.gid,
+        _PREFERRED_IO,
     )  # fmt: skip
 
 
-def status(node: Node) -> bytes:
-    return _STATUS_KEPT + _attributes(node)
+def status(node: Node, access: Access) -> bytes:
+    return _STATUS_KEPT + _attributes(node, access)
 
 
-def entry(node: Node, raw_name: bytes) -> bytes:
+def entry(node: Node, raw_name: bytes, access: Access) -> bytes:
     # The kernel cannot know that a change under one spelling of a name affects the other.
     name_kept = KEPT_FOR if raw_name.isascii() else 0
-    return wire.ENTRY_OUT.pack(node.number, name_kept, KEPT_FOR) + _attributes(node)
+    return wire.ENTRY_OUT.pack(node.number, name_kept, KEPT_FOR) + _attributes(node, access)
 
 
 def disk(path: str) -> bytes:

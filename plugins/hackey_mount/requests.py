@@ -12,12 +12,15 @@ from contextlib import suppress
 from hackey_vault import FileChanged, HackeyFileSystem, UsageError
 
 from . import closing, replies, wire
+from .access import Access
 from .entries import Entries
 from .file import SMALL, Handle
 from .listings import Listings
 from .misses import Misses
-from .nodes import Node, log, refusal
+from .nodes import ROOT, Node, log, refusal
+from .options import Options
 from .session import Session
+from .subtree import Subtree
 from .tree import Tree
 
 _READ_ONLY = 0  # all such handles are alike
@@ -25,6 +28,10 @@ _READING = Handle(reads=True)
 # From Linux 6.6, a write that bypasses the page cache also clears it for other handles.
 _COHERENT_DIRECT_WRITES = 39
 _SAVING = ("flush", "fsync", "release")
+_NO_HARD_LINKS = (
+    "refused a hard link, which a vault cannot store; to make copies in their place, "
+    "mount with --copy-hard-links (in fstab, copy_hard_links)"
+)
 # A program's own business, and not worth a line in the log.
 _ORDINARY = {
     errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG, errno.EPERM,
@@ -50,11 +57,24 @@ def report(subject: str, error: Exception) -> None:
 class Requests:
     """Its public methods are mostly the session's handlers."""
 
-    def __init__(self, fs: HackeyFileSystem, disk: str | None, session: Session, path: str) -> None:
+    def __init__(
+        self, fs: HackeyFileSystem, disk: str | None, session: Session, path: str, options: Options
+    ) -> None:
         """`disk` is the store's folder, if it is local."""
-        self.tree = Tree(fs, disk is not None, lambda node: session.drop_attributes(node.number))
+
+        def drop_attributes(node: Node) -> None:
+            session.drop_attributes(node.number)
+
+        self.tree = (
+            Subtree(fs, disk is not None, drop_attributes, options.folder)
+            if options.folder
+            else Tree(fs, disk is not None, drop_attributes)
+        )
+        self._access = Access(fs, options)
+        self._copies_links = options.copy_hard_links
+        self._has_refused_a_link = False
         self._entries = Entries(self.tree, session.alone)
-        self._listings = Listings(self.tree)
+        self._listings = Listings(self.tree, self._access)
         self._misses = Misses(is_local=disk is not None)
         self._disk = disk
         self._session = session
@@ -90,7 +110,7 @@ class Requests:
     def lookup(self, number: int, caller: int, body: memoryview) -> bytes:
         folder, raw = self._nodes[number], bytes(body[:-1])
         try:
-            return replies.entry(self.tree.lookup(folder, _name(raw)), raw)
+            return replies.entry(self.tree.lookup(folder, _name(raw)), raw, self._access)
         except OSError as error:
             self._retrying.pop(caller, None)
             if error.errno != errno.ENOENT:
@@ -107,7 +127,7 @@ class Requests:
     def getattr(self, number: int, _caller: int, _body: memoryview) -> bytes:
         node = self._nodes[number]
         self.tree.stat(node)
-        return replies.status(node)
+        return replies.status(node, self._access)
 
     def setattr(self, number: int, _caller: int, body: memoryview) -> bytes:
         """Owners and access times are not stored, and changes to them are ignored."""
@@ -124,7 +144,7 @@ class Requests:
             )
         mode = stat.S_IMODE(mode) if which & wire.SET_MODE else None
         self.tree.set_attributes(node, mode, mtime_ns)
-        return replies.status(node)
+        return replies.status(node, self._access)
 
     def readlink(self, number: int, _caller: int, _body: memoryview) -> bytes:
         return self.tree.readlink(self._nodes[number]).encode("utf-8", "surrogateescape")
@@ -139,20 +159,32 @@ class Requests:
         if not stat.S_ISREG(mode):
             raise refusal(errno.EPERM)
         node = self._entries.mknod(self._nodes[folder], _name(raw), stat.S_IMODE(mode))
-        return replies.entry(node, raw)
+        return replies.entry(node, raw, self._access)
 
     def mkdir(self, folder: int, _caller: int, body: memoryview) -> bytes:
         (mode,), (raw,) = wire.MKDIR_IN.unpack_from(body), wire.names(body[wire.MKDIR_IN.size :])
         node = self._entries.mkdir(self._nodes[folder], _name(raw), stat.S_IMODE(mode))
-        return replies.entry(node, raw)
+        return replies.entry(node, raw, self._access)
 
     def symlink(self, folder: int, _caller: int, body: memoryview) -> bytes:
         raw, target = wire.names(body)
         text = target.decode("utf-8", "surrogateescape")
-        return replies.entry(self._entries.symlink(self._nodes[folder], _name(raw), text), raw)
+        node = self._entries.symlink(self._nodes[folder], _name(raw), text)
+        return replies.entry(node, raw, self._access)
 
-    def link(self, _folder: int, _caller: int, _body: memoryview) -> bytes:
-        raise refusal(errno.EPERM)  # a file is bound to one path
+    def link(self, folder: int, _caller: int, body: memoryview) -> bytes:
+        source = self._nodes[wire.NUMBER.unpack_from(body)[0]]
+        raw = bytes(body[wire.NUMBER.size : -1])
+        if not self._copies_links:  # a stored file is bound to one path
+            if not self._has_refused_a_link:  # git tries for every object, and then does without
+                self._has_refused_a_link = True
+                log.warning("%s: %s", source.path, _NO_HARD_LINKS)
+            raise refusal(errno.EPERM)
+        if (file := self.tree.files.get(source)) and file.writers:
+            self._session.write_back_during_call(source.number)
+        node = self._entries.copy(source, self._nodes[folder], _name(raw))
+        self._session.drop_attributes(source.number)  # older kernels count one more link to it
+        return replies.entry(node, raw, self._access)
 
     def unlink(self, folder: int, _caller: int, body: memoryview) -> bytes:
         self._entries.unlink(self._nodes[folder], _name(bytes(body[:-1])))
@@ -201,7 +233,7 @@ class Requests:
             raise refusal(errno.ESTALE)  # so the kernel looks it up after all
         handle = _handle(flags | os.O_TRUNC, caller)
         node = self.tree.create(folder, name, stat.S_IMODE(mode), handle, exclusive)
-        return replies.entry(node, raw) + self._writing_handle(handle, is_news=False)
+        return replies.entry(node, raw, self._access) + self._writing_handle(handle, is_news=False)
 
     def open(self, number: int, caller: int, body: memoryview) -> bytes:
         node, handle = self._nodes[number], _handle(wire.OPEN_IN.unpack(body)[0], caller)
@@ -289,7 +321,8 @@ class Requests:
             and any(closing.is_thread_of(other.opener, each) for each in processes)
             for other in self.tree.files[node].writers.copy()
         )
-        path = f"{self._mount_point}/{node.path}"
+        inside = node.path.removeprefix(f"{self._nodes[ROOT].path}/")
+        path = f"{self._mount_point}/{inside}"
         return closing.keeps_a_copy(processes, path, handle.appends, others)
 
     def fsync(self, number: int, _caller: int, body: memoryview) -> bytes:

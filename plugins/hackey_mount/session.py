@@ -214,6 +214,17 @@ class Session:
                     if lock is not own:
                         lock.release()
 
+    def write_back_during_call(self, number: int) -> None:
+        """As `write_back`, from a handler that has not yet touched the tree.
+
+        Another thread has to serve the kernel's writes, and none can while one waits to be `alone`.
+        """
+        self._own.lock.release()
+        try:
+            self.write_back(number)
+        finally:
+            self._own.lock.acquire()
+
     def drop_attributes(self, number: int) -> None:
         self._send(wire.INVALIDATE, 0, wire.INVALIDATE_OUT.pack(number, -1, 0))
 

@@ -17,8 +17,6 @@ from .folders import FolderTimes
 from .later import Later
 from .nodes import ROOT, Link, Node, Nodes, log, refusal
 
-# Together with the kernel's own caching, these keep what is shown under 2 seconds old.
-_STATUS_KEPT = 0.5
 _DAMAGED_MODE = 0o600
 _LEAVE_KEPT = 2.0
 _COPIED_ON_OPENING = 8 << 20
@@ -39,8 +37,11 @@ class Tree:
         self.later = Later()
         self.ahead = None if is_local else Ahead(self.nodes)
         self._writable_until: dict[str, float] = {}
-        root = self.nodes.by_number[ROOT]
-        self.classes = Classes(fs, self.nodes, lambda: self.times.touch(root))
+        self.classes = Classes(fs, self.nodes, self._classes_changed)
+
+    def _classes_changed(self) -> None:
+        if not (root := self.nodes.by_number[ROOT]).path:
+            self.times.touch(root)
 
     # Looking.
 
@@ -66,7 +67,7 @@ class Tree:
         return f"{folder.path}/{name}" if folder.path else name
 
     def path_to_change(self, folder: Node, name: str) -> str:
-        if folder.number == ROOT:  # only the authority adds and removes classes
+        if not folder.path:  # only the authority adds and removes classes
             raise refusal(errno.EACCES)
         self.classes.check(folder.path)
         return self.path(folder, name)
@@ -79,7 +80,7 @@ class Tree:
                 # The kernel asks when it must know, as for O_EXCL; but about these, at every step.
                 may_be_recent = lstat or (node.kind == "directory" and not name.isascii())
                 with node.looking() as is_visit:
-                    is_known = is_visit or (may_be_recent and _is_recent(node))
+                    is_known = is_visit or (may_be_recent and node.is_recent())
                     if (
                         node.path == path
                         and (is_known or self._refresh(node, lstat))
@@ -88,7 +89,7 @@ class Tree:
                         return node
                 continue
             status = self._status(path, lstat)
-            if folder.number == ROOT:
+            if not folder.path:
                 self.classes.check(path)
             if node := self.nodes.add_if_absent(self.path(folder, name), status):
                 if node.kind == "directory":
@@ -126,14 +127,14 @@ class Tree:
         if file := self.files.get(node):
             if file.is_void:
                 raise refusal(errno.ESTALE)
-        elif node.number != ROOT and node.link is not Link.REMOVED:
+        elif node.path and node.link is not Link.REMOVED:
             with node.lock:
-                if not (_is_recent(node) or self._refresh(node)):
+                if not (node.is_recent() or self._refresh(node)):
                     raise refusal(errno.ESTALE)
 
     def entries(self, folder: Node) -> dict[str, Any]:
         """Each name in a folder, with the store's entry if it has one."""
-        if folder.number == ROOT:
+        if not folder.path:
             return dict.fromkeys(sorted(self.classes.names(fresh=True)))
         path = self.path(folder, "")[:-1]
         self.classes.names()
@@ -360,7 +361,7 @@ class Tree:
                 self.release(node, own)
 
     def set_attributes(self, node: Node, mode: int | None, mtime_ns: int | None) -> None:
-        if node.number == ROOT:
+        if not node.path:
             raise refusal(errno.EPERM)
         if mode is None and mtime_ns is None:
             return
@@ -397,7 +398,3 @@ class Tree:
             except Exception as error:
                 report(node.path, error)
             file.edit.close()
-
-
-def _is_recent(node: Node) -> bool:
-    return node.link is Link.NAMED and time.monotonic() - node.checked_at < _STATUS_KEPT

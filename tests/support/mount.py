@@ -135,11 +135,13 @@ class Folder:
 
 
 @contextmanager
-def shared_mount(kind, request, tmp_path_factory, **options):
+def shared_mount(kind, request, tmp_path_factory, *flags, **options):
     home = tmp_path_factory.mktemp(kind)
     if kind in ("local", "signed"):
         org = Org(home).with_story()
-        with Mount(make_signed(org) if kind == "signed" else org, **options) as mount:
+        with Mount(
+            make_signed(org) if kind == "signed" else org, "alice", *flags, **options
+        ) as mount:
             yield mount
         return
     endpoint = request.getfixturevalue("s3_endpoint")
@@ -148,7 +150,7 @@ def shared_mount(kind, request, tmp_path_factory, **options):
     bucket = os.urandom(8).hex()
     s3fs.S3FileSystem(endpoint_url=endpoint, skip_instance_cache=True).mkdir(bucket)
     org = Org(home, f"s3://{bucket}/vault", {"endpoint_url": endpoint}).with_story()
-    with Mount(org, env={"AWS_ENDPOINT_URL": endpoint}, **options) as mount:
+    with Mount(org, "alice", *flags, env={"AWS_ENDPOINT_URL": endpoint}, **options) as mount:
         yield mount
 
 

@@ -19,6 +19,11 @@ from ...support.users import TEAM, machine  # noqa: F401
 _NEW_MOUNT_NAMESPACE = 0x20000
 
 
+def require_namespace():
+    allowed = subprocess.run(["unshare", "--mount", "true"], capture_output=True)
+    require(allowed.returncode == 0, "needs a mount namespace")
+
+
 def furnish(folder, users):
     """For this process and its children alone: a desktop's /dev/fuse, and names for the users."""
     assert ctypes.CDLL(None).unshare(_NEW_MOUNT_NAMESPACE) == 0
@@ -53,8 +58,7 @@ def mounted(user, org, person):
 
 def test_colleagues_change_each_others_files(machine):  # noqa: F811
     require_fuse()
-    allowed = subprocess.run(["unshare", "--mount", "true"], capture_output=True)
-    require(allowed.returncode == 0, "needs a mount namespace")
+    require_namespace()
     users = {"alice": machine.user(61001, umask=0o077), "bob": machine.user(61002)}
     org = machine.org(**users)
 
