@@ -37,6 +37,7 @@ from ..vault.relocation import MARKER
 from ..vault.state import state_dir
 from ..words import count, some
 from .publish import new_line, require_admin
+from .releases import upgrade_warning
 
 _MOST_PASSES = 8
 _MOST_RACES = 100
@@ -72,6 +73,7 @@ class MovePlan(NamedTuple):
     """What lies at the top of the old store, and is no part of the vault."""
     deletions: int
     """How many files the new store has from an earlier time, which the vault no longer has."""
+    locks_out_releases: bool
 
 
 class _Marker:
@@ -146,7 +148,8 @@ class Mover:
         is_resumed, found = self._require_room()
         strays = {path.partition("/")[0] for path in contents.files} - AT_THE_TOP
         deletions = len(self._mirror.surplus(contents, found))
-        announce(MovePlan(len(contents.files), contents.size, sorted(strays), deletions))
+        locks_out = bool(upgrade_warning(manifest.features, ["moved"]))
+        announce(MovePlan(len(contents.files), contents.size, sorted(strays), deletions, locks_out))
         connect(self._new.settings.vault, self._new.settings.target_options, create=True)
         if not is_resumed:
             self._journal.clear()

@@ -27,6 +27,7 @@ from ..vault.open import Vault
 from ..vault.wording import granters
 from ..words import some
 from .keeping import await_keeping, time_to_heed
+from .releases import upgrade_warning
 from .removed_classes import clear_away
 from .review import review
 from .shared_keys import refuse_shared_halves
@@ -55,6 +56,8 @@ class Report:
     """When an admin or the authority is replaced: in words, what they may have left behind."""
     features: list[str] = field(default_factory=list)
     """Those that the vault starts to use. A release that lacks one stops opening the vault."""
+    upgrade_warning: str = ""
+    """In words, if an earlier release could open the vault before the change, and cannot after."""
 
     def lines(self) -> list[str]:
         lines = list(self.changes)
@@ -107,16 +110,8 @@ def require_authority(vault: Vault, manifest: Manifest) -> None:
         )
 
 
-def upgrade_warning(features: Collection[str]) -> str:
-    named = f"feature{'s' * (len(features) > 1)} {some(map(repr, features))}"
-    return (
-        f"from this change on the vault uses the {named}, and older "
-        "releases of hackey-vault will stop opening it; everyone must upgrade"
-    )
-
-
 def log_beforehand(planned: Report) -> None:
-    for line in [*planned.review, *[upgrade_warning(planned.features)] * bool(planned.features)]:
+    for line in filter(None, [*planned.review, planned.upgrade_warning]):
         _log.warning("%s", line)
 
 
@@ -133,10 +128,10 @@ def publish(
     """Apply `edit` to the newest manifest. If another change gets in first, apply it again.
 
     A dry run takes the classes in `emptied` to hold no files. `announce` hears beforehand of a
-    change that has a `review` or new `features`, and may stop it by raising. `heir` is where the
-    files of a class that is removed were moved to.
+    change that has a `review` or an `upgrade_warning`, and may stop it by raising. `heir` is where
+    the files of a class that is removed were moved to.
     """
-    announced = Report()
+    announced: tuple[list[str], str] = [], ""
     for attempt in range(_ATTEMPTS):
         old = vault.manifest(NOW)
         require_admin(vault, old)
@@ -162,8 +157,9 @@ def publish(
         planned = report(plan, review(vault.store, old, plan))
         if dry_run:
             return planned
-        if (planned.review, planned.features) != (announced.review, announced.features):
-            announce(announced := planned)
+        if (planned.review, planned.upgrade_warning) != announced:
+            announced = planned.review, planned.upgrade_warning
+            announce(planned)
         folders = [vault.folder(name) for name in removed]
         line = new_line(old.number + 1, via, plan.rotation.events, plan.rotation.lost)
         if _add(vault, plan, line._replace(restated=_restated(old, draft.names()))):
@@ -211,6 +207,7 @@ def _add(vault: Vault, plan: Plan, line: Line) -> bool:
 
 def report(plan: Plan, to_review: list[str]) -> Report:
     rotation = plan.rotation
+    added = rotation.features - plan.old.features
     return Report(
         changes=described(rotation.events),
         rotated=sorted(rotation.new_key & plan.old.hierarchy.under.keys()),
@@ -218,7 +215,8 @@ def report(plan: Plan, to_review: list[str]) -> Report:
         lost=[each.spelled() for each in rotation.lost],
         notes=rotation.notes,
         review=to_review,
-        features=sorted(rotation.features - plan.old.features),
+        features=sorted(added),
+        upgrade_warning=upgrade_warning(plan.old.features, added),
     )
 
 

@@ -28,6 +28,7 @@ from ..vault.open import Vault
 from .evidence import Gathering, not_an_admin, nothing_left
 from .orphans import adoptable
 from .publish import new_line
+from .releases import upgrade_warning
 from .review import review
 from .soundness import baseline, is_sound_here, is_well_formed
 
@@ -81,6 +82,9 @@ class Recovery:
     def renews_keys(self) -> bool:
         has_more = self.new_charter or self.overruled
         return bool(self.lost or self.restored or self.merged or has_more)
+
+    upgrade_warning: str = ""
+    """As in `Report`."""
 
 
 def recover(
@@ -296,6 +300,7 @@ def _describe(result: Recovery, store: Backend, base: Manifest, plan: Plan) -> N
     result.changes += rotation.notes
     result.review = review(store, base, plan)
     result.features = sorted(rotation.features - base.features)
+    result.upgrade_warning = upgrade_warning(base.features, result.features)
     if base.charter.number and not manifests.has_signpost(store, base):
         result.mended.append(manifests.MANIFESTS_DIR)
 

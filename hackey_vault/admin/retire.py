@@ -15,6 +15,7 @@ from ..trust.ledger import Ledger
 from ..upkeep.reencrypt import FinishedClass, Reencryption, reencrypt_classes
 from ..vault.open import Vault
 from .publish import Report, log_beforehand, publish, require_admin
+from .releases import upgrade_warning
 
 _ROUNDS = 4
 
@@ -46,8 +47,8 @@ def retire(
     """
     manifest = vault.manifest(NOW)
     require_admin(vault, manifest)
-    if classes and "floors" not in manifest.features:
-        announce(Report(features=["floors"]))
+    if classes and (planned := _with_floors(Report(), manifest)).upgrade_warning:
+        announce(planned)
     if dry_run:
         done, finished = reencrypt_classes(vault, classes, executor, callback, dry_run=True)
     else:
@@ -64,6 +65,13 @@ def retire(
 
     result.manifest = publish(vault, edit, dry_run=dry_run, announce=lambda _: None).manifest
     return result
+
+
+def _with_floors(planned: Report, manifest: Manifest) -> Report:
+    """Floors are published last, but what they do to older releases is told before any work."""
+    added = sorted({*planned.features, "floors"} - manifest.features)
+    warning = upgrade_warning(manifest.features, added)
+    return replace(planned, features=added, upgrade_warning=warning)
 
 
 def _reencrypt_for_good(
@@ -131,12 +139,11 @@ def remove_to_retire(
     planned, manifest = publish(vault, edit, dry_run=True), vault.manifest()
     lost = {each for access in planned.lost for each in access.classes}
     classes = sorted(lost | no_longer_written | _lost_since_retired(manifest, name))
-    if classes and "floors" not in manifest.features:
-        planned = replace(planned, features=["floors"])
-        if not dry_run:
-            announce(planned)
+    planned = _with_floors(planned, manifest) if classes else planned
     if dry_run:
         return planned, classes
+    if planned.upgrade_warning:
+        announce(planned)
     # Other changes may have got in since the plan, so the ledger has the last word.
     return publish(vault, edit), sorted(_lost_since_retired(vault.manifest(), name))
 

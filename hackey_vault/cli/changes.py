@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..admin.change import Change
-from ..admin.publish import Report, upgrade_warning
+from ..admin.publish import Report
 from ..keys.events import Demote, FewerWriters, events_in
 from ..policy.planning.watcher_marks import ChangeWithWatcherWarning
 from ..vault.open import Vault
@@ -33,8 +33,8 @@ def beforehand(yes: bool) -> Callable[[Report], None]:
     def announce(planned: Report) -> None:
         sys.stdout.flush()
         note(*planned.review)
-        if planned.features:
-            note(f"Warning: {upgrade_warning(planned.features)}.")
+        if planned.upgrade_warning:
+            note(f"Warning: {planned.upgrade_warning}.")
         ask("Go ahead?", yes)
 
     return announce

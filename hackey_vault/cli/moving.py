@@ -77,9 +77,10 @@ def vault_move(
 def _confirm_move(here: str, there: str, yes: bool, plan: "MovePlan") -> None:
     from rich.filesize import decimal
 
+    also = ", and older releases stop opening it" if plan.locks_out_releases else ""
     note(
         f"This copies {count(plan.files, 'stored file')} ({decimal(plan.size)}) to {there}.",
-        f"Then nobody can write to {here}, and older releases stop opening it.",
+        f"Then nobody can write to {here}{also}.",
     )
     if plan.strays:
         note(f"Warning: it also copies {some(plan.strays, 5)}, which the vault did not encrypt.")

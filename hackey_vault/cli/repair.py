@@ -2,7 +2,7 @@
 
 import os
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Annotated
 
 import typer
@@ -217,8 +217,9 @@ def recover(
                 "Only an admin who was removed vouches for that, so it is not taken. To take it,",
                 "give that file of the store to --proof.",
             )
-        if plan.review or plan.features:
-            beforehand(yes or dry_run)(Report(review=plan.review, features=plan.features))
+        if has_asked := bool(plan.review or plan.upgrade_warning):
+            told = Report(review=plan.review, upgrade_warning=plan.upgrade_warning)
+            beforehand(yes or dry_run)(told)
         if plan.lost or plan.lost_charter:
             note(
                 "What was changed in the lost manifests cannot be known here. It is undone,",
@@ -227,7 +228,7 @@ def recover(
             )
             if not dry_run:
                 ask("Recover without those changes?", yes)
-        elif (plan.carried or plan.overruled) and not (dry_run or plan.review or plan.features):
+        elif (plan.carried or plan.overruled) and not (dry_run or has_asked):
             ask("Go ahead?", yes)
 
     result = recover_vault(
@@ -242,7 +243,8 @@ def recover(
         announce=announce,
     )
     if as_json:
-        say_json({name: fact for name, fact in asdict(result).items() if fact or name in _ALWAYS})
+        facts = asdict(replace(result, upgrade_warning=""))  # it was shown beforehand
+        say_json({name: fact for name, fact in facts.items() if fact or name in _ALWAYS})
     elif result.manifest:
         say(f"published manifest {result.manifest}")
     elif not _describe(result):

@@ -41,8 +41,10 @@ def org(tmp_path):
     return org
 
 
-def test_appointing_says_beforehand_that_older_releases_stop_and_rewrites_no_file(tmp_path):
-    org = Org(tmp_path).with_story()
+def test_appointing_says_beforehand_that_older_releases_stop_and_rewrites_no_file(
+    tmp_path, release
+):
+    org = Org(tmp_path, made_by=release).with_story()
     org.fs().pipe(FILES)
     before = Storage(org).everything()
     assert "older releases" in run(org, "root", "admin", "add", "bob", typed="n\n", code=1).err

@@ -100,7 +100,7 @@ def test_a_change_that_would_let_a_reader_write_is_refused(signed):
     assert signed.fs("kim").cat_file("notes/x") == b"x" and signer(signed, "notes/x") == "dave"
 
 
-def test_a_new_signed_class_says_that_older_releases_stop_and_takes_a_reader_at_once(org):
+def test_a_new_signed_class_says_that_older_releases_stop_and_takes_a_reader_at_once(org, release):
     assert "older releases" in run(org, "root", "class", "add", "x", "--signed", "--dry-run").err
     change = org.change().add_class("hr", signed=True)
     report = change.add_member("kim", "hr", key=org.key("kim"), read_only=True).commit()

@@ -37,7 +37,7 @@ def either(tmp_path, request):
     return new_org(tmp_path, request.param)
 
 
-def test_retire_rewrites_and_then_publishes_floors(org):
+def test_retire_rewrites_and_then_publishes_floors(org, release):
     bob_leaves(org)
     done = run(org, "root", "retire", "eng")
     assert "older releases" in done.err and "2 files rewritten" in done.out
@@ -59,7 +59,7 @@ def test_only_an_admin_retires_or_adopts(org):
     assert Storage(org).everything() == before
 
 
-def test_saying_no_to_the_upgrade_changes_nothing(org):
+def test_saying_no_to_the_upgrade_changes_nothing(org, release):
     bob_leaves(org)
     before = Storage(org).everything()
     run(org, "root", "retire", typed="n\n", code=1)

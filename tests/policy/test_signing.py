@@ -38,7 +38,7 @@ def writes(org, person, name="audit"):
     return True
 
 
-def test_one_apply_signs_a_class_and_lets_its_readers_in(org, policy):
+def test_one_apply_signs_a_class_and_lets_its_readers_in(org, policy, release):
     policy.classes["audit"] |= {"members": [], "readers": ["kim", "dave"]}
     plan = run(org, "root", "apply", policy.save(), "--dry-run")
     assert "kim may only read audit" in plan.out and "made dave read-only in audit" in plan.out

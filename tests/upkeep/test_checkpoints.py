@@ -227,7 +227,7 @@ def test_it_needs_an_admin_and_notes_and_says_what_it_cannot_see(org):
     with pytest.raises(AccessDenied):
         record(org.fs("alice")._vault, None, [], None, Callback())
     said = run(org, "root", "check", "--record").err
-    assert "older releases" in said and "checkpoint of board" in said and "not recorded" in said
+    assert "older releases" not in said and "checkpoint of board" in said and "not recorded" in said
     assert "loses its checkpoint" in str(org.change().keep_versions("off").commit())
     keep(org, name="board").authority.record()
     org.change().remove_class("board").commit()

@@ -10,8 +10,8 @@ from ..support.mount import Mount, shell
 from ..support.versions import keep, now, tree
 
 
-def test_from_init_to_a_restore(tmp_path):
-    org = Org(tmp_path).with_story()
+def test_from_init_to_a_restore(tmp_path, release):
+    org = Org(tmp_path, made_by=release).with_story()
     assert "hackey versions keep" in run(org, "root", "init", "--vault", tmp_path / "other").err
     run(org, "bob", "put", "-", "eng/a")
     assert "Deleted eng/a for good." in run(org, "bob", "rm", "eng/a").err

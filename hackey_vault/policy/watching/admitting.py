@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from ...admin.admission import admit
 from ...admin.publish import Report
+from ...admin.releases import upgrade_warning
 from ...errors import UsageError
 from ...keys.manifest import Manifest
 from ...vault import joining
@@ -27,7 +28,7 @@ class Admitter:
     def admit(self, policy: Policy, manifest: Manifest) -> Report:
         """Admit the people whom `policy` names, and their devices. It is in the vault's names."""
         listed, refusals = policy.listed(manifest.hierarchy), set[str]()
-        is_open_to_older_releases = manifest.features.isdisjoint({"devices", "patches"})
+        is_open_to_older_releases = bool(upgrade_warning(manifest.features, ["devices"]))
 
         def refuse(line: str) -> None:
             if line not in self._refusals and line not in refusals:

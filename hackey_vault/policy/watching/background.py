@@ -6,7 +6,6 @@ from typing import Any
 
 from fsspec.callbacks import Callback
 
-from ...admin.publish import upgrade_warning
 from ...admin.retire import retire
 from ...errors import explain
 from ...upkeep.reencrypt import MayBeForged
@@ -57,7 +56,7 @@ class BackgroundRewriter(Callback):  # type: ignore[misc]
     def _retire(self, classes: Sequence[str]) -> None:
         try:
             result = retire(
-                self._vault, classes, None, self, lambda r: self._log(upgrade_warning(r.features))
+                self._vault, classes, None, self, lambda planned: self._log(planned.upgrade_warning)
             )
         except _Stopped:
             return

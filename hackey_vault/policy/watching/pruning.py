@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 from fsspec.callbacks import Callback
 
-from ...admin.publish import Report, upgrade_warning
+from ...admin.publish import Report
 from ...admin.recording import record
 from ...errors import explain
 from ...keys.manifest import Manifest
@@ -78,4 +78,4 @@ class Pruner:
             self._log(f"`hackey check` lists all {len(findings):,} problems")
 
     def _warn(self, planned: Report) -> None:
-        self._log(upgrade_warning(planned.features))
+        self._log(planned.upgrade_warning)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
-from ...admin.publish import ClassNotEmpty, Edit, Report, publish, require_admin, upgrade_warning
+from ...admin.publish import ClassNotEmpty, Edit, Report, publish, require_admin
 from ...errors import AccessDenied, IdentityError, PolicyError, UsageError, explain
 from ...folders.archive import Archive
 from ...folders.folder import NOW
@@ -383,7 +383,7 @@ class Watcher:
             self._log(f"manifest {report.manifest}: {'; '.join(lines)}")
 
     def _warn_of_upgrade(self, planned: Report) -> None:
-        self._log(upgrade_warning(planned.features))
+        self._log(planned.upgrade_warning)
 
     def _holds_files(self, name: str) -> bool:
         folder = self._vault.folder(name)
