@@ -16,6 +16,7 @@ from ..vault.settings import Settings
 from ..words import period
 from .joining import note_no_class
 from .options import At, Json, Recursive, Yes, as_of, filesystem, with_settings
+from .outcome import Outcome
 from .output import Failures, confirm, count, local_time, note, say, say_json
 
 Paths = Annotated[list[str], typer.Argument(metavar="CLASS/PATH...")]
@@ -39,7 +40,8 @@ def ls(
     """
     path, settings = paths.normal(path), as_of(settings, at)
     vault, depth, failures = filesystem(settings)._vault, None if recursive else 1, Failures()
-    found = listings.find(vault, path, depth, times=long or as_json, on_unreadable=failures)
+    times = listings.Times.OWN if long or as_json else listings.Times.STORED
+    found = listings.find(vault, path, depth, times=times, on_unreadable=failures)
     infos = sorted(found, key=lambda info: info["name"])
     if as_json:
         say_json(infos)
@@ -80,6 +82,7 @@ def mv(
         bool,
         typer.Option("--no-target-directory", "-T", help="Move a folder to TARGET, not into it."),
     ] = False,
+    as_json: Json = False,
 ) -> None:
     """Move or rename files and folders, also between classes.
 
@@ -91,34 +94,36 @@ def mv(
       hackey mv eng/drafts/q3.txt board/
       hackey mv sales/. revenue
     """
-    fs = filesystem(settings)
-    vault = fs._vault
     if len(sources) > 1 and exactly:
         raise UsageError("-T takes one source; move them one at a time")
-    if len(sources) > 1 and not fs.isdir(target):
-        raise UsageError(f"{target} is not a folder; make it with `hackey mkdir` first")
     names = [paths.split(source)[-1:] for source in sources if not means_contents(source)]
     if len(set(names)) < len(names):
         raise UsageError("two sources would be moved to the same name; move them one at a time")
+    fs = filesystem(settings)
+    vault = fs._vault
 
     def move(source: str) -> None:
         old = paths.for_writing(vault, source)
-        if means_contents(source) or (exactly and not old.path):
-            bulk.move_contents(vault, source, target)
-        elif not old.path:
+        is_contents = means_contents(source) or (exactly and not old.path)
+        if not (is_contents or old.path):
             reason = f"Is a class; write {old}/. for all that is in it, or use `hackey class`"
             raise failure(errno.EBUSY, str(old), reason)
-        elif not exactly:
-            fs.replace(source, bulk.target_of(vault, str(old), target))
-        elif fs.isdir(source) and fs.isdir(target) and str(old) != paths.normal(target):
-            bulk.merge_folder(vault, source, target)
-        else:
-            fs.replace(source, target)
+        new = target if is_contents or exactly else bulk.target_of(vault, str(old), target)
+        with outcome.taking_away(vault, str(old), new):
+            if is_contents:
+                bulk.move_contents(vault, source, new)
+            elif exactly and fs.isdir(source) and fs.isdir(new) and str(old) != paths.normal(new):
+                bulk.merge_folder(vault, source, new)
+            else:
+                fs.replace(source, new)
         kept = old.folder.keys.record.keep.period
         if kept and old.folder.name != paths.split(target)[0]:
             note(f"Whoever reads {old.folder.name} can have {old} back for {period(kept)}.")
 
-    _for_each(sources, move)
+    with Outcome(as_json) as outcome:
+        if len(sources) > 1 and not fs.isdir(target):
+            raise UsageError(f"{target} is not a folder; make it with `hackey mkdir` first")
+        _for_each(sources, move)
 
 
 @with_settings
@@ -135,6 +140,7 @@ def rm(
         ),
     ] = None,
     yes: Yes = False,
+    as_json: Json = False,
 ) -> None:
     """Delete files, or move them to the trash.
 
@@ -153,17 +159,20 @@ def rm(
         place.folder.require_writable()
         path = str(place)
         if to_trash or (to_trash is None and settings.name and not trash.is_inside(path)):
-            trash.discard(fs._vault, path, recursive)
+            with outcome.taking_away(fs._vault, path):
+                trash.discard(fs._vault, path, recursive)
             note(f"Moved {path} to the trash; `hackey trash restore` brings it back.")
             return
         kept = place.folder.keys.record.keep.period
         if recursive and not (yes or kept) and fs.isdir(path) and (inside := fs.find(path)):
             confirm(f"Delete {path} and its {count(len(inside), 'file')} for good?", yes)
-        bulk.remove_one(fs._vault, path, recursive)
+        with outcome.taking_away(fs._vault, path):
+            bulk.remove_one(fs._vault, path, recursive)
         way_back = f"; for {period(kept)}, `hackey trash restore` brings it back"
         note(f"Deleted {path}{way_back if kept else ' for good'}.")
 
-    _for_each(files, remove)
+    with Outcome(as_json) as outcome:
+        _for_each(files, remove)
 
 
 @with_settings

@@ -12,9 +12,10 @@ import typer
 
 from ..errors import UsageError
 from ..vault import listings, paths
+from ..vault.listings import Times
 from ..vault.moments import parse_moment
 from ..vault.settings import Settings
-from .options import Json, filesystem, text_option, with_settings
+from .options import Json, open_vault, text_option, with_settings
 from .output import Failures, local_time, say, say_json
 
 _SIZE = re.compile(r"([0-9]{1,20}(?:\.[0-9]{1,9})?) ?(?:([kmgt])(ib|b)?|b)?")
@@ -38,8 +39,8 @@ def _folded(text: str) -> str:
     return unicodedata.normalize("NFC", text).lower()
 
 
-def _below(settings: Settings, top: str, failures: Failures) -> Iterator[listings.Info]:
-    return listings.find(filesystem(settings)._vault, top, None, on_unreadable=failures)
+def _below(settings: Settings, top: str, times: Times, failed: Failures) -> Iterator[listings.Info]:
+    return listings.find(open_vault(settings), top, None, times=times, on_unreadable=failed)
 
 
 @with_settings
@@ -85,7 +86,8 @@ def find(
         )
 
     failures = Failures()
-    found = filter(is_wanted, _below(settings, paths.normal(path), failures))
+    times = Times.OWN if long or as_json or newer or older else Times.STORED
+    found = filter(is_wanted, _below(settings, paths.normal(path), times, failures))
     infos = sorted(found, key=lambda info: info["name"])
     if as_json:
         say_json(infos)
@@ -119,7 +121,7 @@ def du(
     start = len(top.split("/")) if top else 0
     sizes: Counter[str] = Counter({top: 0})
     files: Counter[str] = Counter()
-    for info in _below(settings, top, failures):
+    for info in _below(settings, top, Times.STORED, failures):
         names, is_file = info["name"].split("/"), info["type"] != "directory"
         deepest = max(start, min(start + depth, len(names) - is_file))
         for folder in ("/".join(names[:level]) for level in range(start, deepest + 1)):

@@ -1,7 +1,9 @@
 """put, get and cp."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -23,7 +25,8 @@ from ..transfer.upload import Upload
 from ..transfer.walk import Tree
 from ..vault import paths
 from ..vault.settings import Settings
-from .options import At, Recursive, as_of, open_vault, with_settings
+from .options import At, Json, Recursive, as_of, open_vault, with_settings
+from .outcome import Outcome
 from .output import Failures, note
 from .progress import Bar, tally
 
@@ -40,6 +43,7 @@ def put(
     recursive: Recursive = False,
     preserve: Preserve = False,
     sync: Annotated[bool, typer.Option("--sync", help="Flush each new file to disk.")] = False,
+    as_json: Json = False,
 ) -> None:
     """Copy local files into the vault, as cp does.
 
@@ -52,16 +56,18 @@ def put(
       pg_dump app | hackey put - finance/app.sql
     """
     vault = open_vault(settings)
-    paths.for_writing(vault, target).folder.require_writable()
-    if sources == ["-"]:
-        with Bar("put", 0) as bar:
-            Saver(vault).save(target, Attributes(), _stdin(bar), Terms(durable=sync))
-        return
-    failures = Failures()
-    local = LocalTree(failures, OwnStore(vault))
-    jobs = _plan(local, sources, VaultTree(vault), target, recursive, failures)
-    upload = Upload(Saver(vault), Terms(durable=sync), preserve_times=preserve)
-    _send("put", upload, jobs, failures, recursive=recursive, preserve=preserve)
+    with Outcome(as_json) as outcome:
+        paths.for_writing(vault, target).folder.require_writable()
+        if sources == ["-"]:
+            with Bar("put", 0) as bar:
+                Saver(vault).save(target, Attributes(), _stdin(bar), Terms(durable=sync))
+            outcome.add_sent({paths.normal(target): "file"})
+            return
+        failures = Failures()
+        local = LocalTree(failures, OwnStore(vault))
+        jobs = _plan(local, sources, VaultTree(vault), target, recursive, failures)
+        upload = Upload(Saver(vault), Terms(durable=sync), preserve_times=preserve)
+        _send("put", upload, jobs, failures, outcome, recursive=recursive, preserve=preserve)
 
 
 def _stdin(bar: Bar) -> Iterator[bytes]:
@@ -78,6 +84,7 @@ def get(
     recursive: Recursive = False,
     preserve: Preserve = False,
     at: At = None,
+    as_json: Json = False,
 ) -> None:
     """Copy files out of the vault, as cp does.
 
@@ -86,6 +93,8 @@ def get(
       hackey get eng/plans/plan.txt .
       hackey get -r eng/src restored
     """
+    if as_json and _is_stdout(target):
+        raise UsageError("--json needs stdout for itself; name a local file, or leave --json out")
     vault = open_vault(as_of(settings, at))
     local = LocalTree()
     download = Download(vault, local.normal(target), preserve_times=preserve)
@@ -94,8 +103,18 @@ def get(
             download.stream(source, sys.stdout.buffer.write, SILENT)
         return
     failures = Failures()
-    jobs = _plan(VaultTree(vault, on_error=failures), sources, local, target, recursive, failures)
-    _send("get", download, jobs, failures, recursive=recursive, preserve=preserve)
+    with Outcome(as_json) as outcome:
+        jobs = _plan(
+            VaultTree(vault, on_error=failures), sources, local, target, recursive, failures
+        )
+        _send("get", download, jobs, failures, outcome, recursive=recursive, preserve=preserve)
+
+
+def _is_stdout(target: str) -> bool:
+    with suppress(OSError, ValueError):  # it may go by another name, such as /dev/stdout
+        if target not in ("-", os.devnull):
+            return os.path.samestat(os.stat(target), os.fstat(sys.stdout.fileno()))
+    return target == "-"
 
 
 @with_settings
@@ -105,6 +124,7 @@ def cp(
     target: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
     recursive: Recursive = False,
     preserve: Preserve = False,
+    as_json: Json = False,
 ) -> None:
     """Copy files within the vault, also between classes.
 
@@ -114,11 +134,12 @@ def cp(
       hackey cp -r eng/site eng/site-2027
     """
     vault, failures = open_vault(settings), Failures()
-    paths.for_writing(vault, target).folder.require_writable()
-    tree = VaultTree(vault, on_error=failures)
-    jobs = _plan(tree, sources, tree, target, recursive, failures)
-    copy = Copy(Saver(vault), preserve_times=preserve)
-    _send("cp", copy, jobs, failures, recursive=recursive, preserve=preserve)
+    with Outcome(as_json) as outcome:
+        paths.for_writing(vault, target).folder.require_writable()
+        tree = VaultTree(vault, on_error=failures)
+        jobs = _plan(tree, sources, tree, target, recursive, failures)
+        copy = Copy(Saver(vault), preserve_times=preserve)
+        _send("cp", copy, jobs, failures, outcome, recursive=recursive, preserve=preserve)
 
 
 def _plan(
@@ -140,12 +161,16 @@ def _send(
     sender: Sender,
     jobs: list[Job],
     failures: Failures,
+    outcome: Outcome,
     *,
     recursive: bool,
     preserve: bool,
 ) -> None:
-    with Bar.of(command, jobs) as bar:
-        sender.run(jobs, bar, failures)
+    try:
+        with Bar.of(command, jobs) as bar:
+            sender.run(jobs, bar, failures)
+    finally:
+        outcome.add_sent(sender.done)
     verb, done = {"put": "Stored", "get": "Wrote", "cp": "Copied"}[command], sender.done
     if preserve:
         sender.finish_folders((job for job in jobs if job.target in done), failures)

@@ -102,6 +102,8 @@ def _tell(done: Restored, dry_run: bool) -> None:
     if dry_run:
         say(*(f"restore {each}" for each in done.written))
         say(*(f"delete {each}" for each in done.deleted))
+    else:
+        note(*(f"Deleted {each}" for each in done.deleted))
     note(*(f"{each}: its exact state was not kept, so it is the nearest" for each in done.inexact))
     restored, deleted = ("Would restore", "delete") if dry_run else ("Restored", "deleted")
     also = f", and {deleted} {count(len(done.deleted), 'path')}" * bool(done.deleted)

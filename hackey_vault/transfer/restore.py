@@ -131,8 +131,10 @@ class _Restore:
             self.each(remove, [node for node in reversed(newer) if node.is_directory])
         else:
             self.result.newer = [target.folder.plain(node.path) for node in newer]
-        for names in (self.result.written, self.result.deleted, self.result.newer):
-            names.sort()
+        # What lay in a folder that a file has replaced is met twice.
+        self.result.deleted = sorted(set(self.result.deleted))
+        self.result.written.sort()
+        self.result.newer.sort()
 
     def _remove(self, target: Place, node: Node) -> None:
         folder = target.folder.renewed(node.path)
@@ -170,9 +172,12 @@ class _Restore:
         if is_folder and not (replaces_folder and path):
             reason = "Is a folder now; restore with --delete, or to another path (--to)"
             raise failure(errno.EISDIR, str(target), reason)
-        if not self._dry_run:
-            if is_folder:
+        if is_folder:
+            inside = [folder.plain(node.path) for node in visible(target, deep=True)]
+            if not self._dry_run:
                 folder.remove_tree(path)
+            self.result.deleted += [str(target), *inside]
+        if not self._dry_run:
             if is_same:
                 posix.set_attributes(target, state.mode, state.mtime_ns)
             else:

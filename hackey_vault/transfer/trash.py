@@ -217,7 +217,7 @@ def contents(
 
 def _part_of(vault: Vault, folder: Trashed, path: str) -> Trashed | None:
     now = folder.trash_path + path[len(folder.path) :]
-    if not (infos := listings.search(vault, now, None, True, times=False)):
+    if not (infos := listings.search(vault, now, None, True, times=listings.Times.STORED)):
         return None
     sizes = [info["size"] for info in infos.values() if info["type"] == "file"]
     is_folder = infos[now]["type"] == "directory"

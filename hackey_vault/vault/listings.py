@@ -1,15 +1,13 @@
-"""Listings in fsspec's shape. Sizes and times are the store's word, and not authenticated.
-
-A header is read only for a time that the store has moved on from. Without `times`, none is, and
-"mtime" is the stored time.
-"""
+"""Listings in fsspec's shape. Sizes and times are the store's word, and not authenticated."""
 
 import errno
 import logging
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from typing import Any
 
 from ..folders.blame import Blame, failure
+from ..folders.folder import ClassFolder
 from ..folders.listing import Node, Role
 from ..folders.moves import Place
 from ..threads import concurrently
@@ -24,13 +22,25 @@ TRASH = ".hackey-trash"
 _log = logging.getLogger("hackey_vault")
 
 
-def info(vault: Vault, path: AnyPath, *, times: bool = True) -> Info:
+class Times(Enum):
+    """How much a listing spends to give each file's own time, which is in its header."""
+
+    STORED = auto()
+    """Nothing. "mtime" is the store's time."""
+    CHEAP = auto()
+    """It reads the few headers that a store which keeps our times has moved on from. A store that
+    sets its own times, as S3 does, still takes one listing, and shows the time of upload."""
+    OWN = auto()
+    """On such a store too, where it costs a request for each file."""
+
+
+def info(vault: Vault, path: AnyPath, *, times: Times = Times.CHEAP) -> Info:
     if not paths.split(path):
         vault.manifest()
         return folder_info("")
     place = paths.for_reading(vault, path)
     node = place.folder.stat(place.path)
-    if times and not place.path and not place.folder.backend.traits.remote:
+    if times is not Times.STORED and not place.path and not place.folder.backend.traits.remote:
         with Blame(str(place)):
             item = place.folder.backend.find(node.stored_path)
         return folder_info(str(place), item.mtime_ns / 1e9 if item else 0.0)
@@ -39,12 +49,12 @@ def info(vault: Vault, path: AnyPath, *, times: bool = True) -> Info:
 
 def type_of(vault: Vault, path: AnyPath) -> str | None:
     try:
-        return str(info(vault, path, times=False)["type"])
+        return str(info(vault, path, times=Times.STORED)["type"])
     except (FileNotFoundError, NotADirectoryError):
         return None
 
 
-def ls(vault: Vault, path: AnyPath, *, times: bool = True) -> list[Info]:
+def ls(vault: Vault, path: AnyPath, *, times: Times = Times.CHEAP) -> list[Info]:
     if not paths.split(path):
         return [folder_info(name) for name in vault.openable()]
     found = _below(paths.for_reading(vault, path), False, times)
@@ -56,10 +66,12 @@ def find(
     path: str,
     maxdepth: int | None,
     *,
-    times: bool = True,
+    times: Times = Times.CHEAP,
     on_unreadable: OnError | None = None,
 ) -> Iterator[Info]:
     """Everything below a folder, or a file itself."""
+    if vault.settings.at and times is Times.OWN:  # a view of the past lists own times already
+        times = Times.CHEAP
     if path and maxdepth is None:
         yield from _below(paths.for_reading(vault, path), True, times, on_unreadable)
         return
@@ -80,7 +92,7 @@ def find(
 
 
 def search(
-    vault: Vault, path: str, maxdepth: int | None, withdirs: bool, *, times: bool = True
+    vault: Vault, path: str, maxdepth: int | None, withdirs: bool, *, times: Times = Times.CHEAP
 ) -> dict[str, Info]:
     """As fsspec's `find`: sorted by name, and empty if there is no such path."""
     if maxdepth is not None and maxdepth < 1:
@@ -94,7 +106,7 @@ def search(
 
 
 def _below(
-    place: Place, deep: bool, times: bool, on_unreadable: OnError | None = None
+    place: Place, deep: bool, times: Times, on_unreadable: OnError | None = None
 ) -> list[Info]:
     try:
         return _infos(place, list(visible(place, deep, None, on_unreadable)), times)
@@ -105,9 +117,9 @@ def _below(
     return _infos(place, [node], times)
 
 
-def _infos(place: Place, nodes: list[Node], times: bool) -> list[Info]:
+def _infos(place: Place, nodes: list[Node], times: Times) -> list[Info]:
     folder = place.folder
-    unsure = [node for node in nodes if not folder.shows_own_time(node)] if times else []
+    unsure = _lacking_own_time(folder, nodes, times)
     threads = min(folder.backend.traits.concurrency, len(unsure))
     own = dict(zip(unsure, concurrently(folder.own_time, unsure, threads), strict=True))
     infos = []
@@ -121,6 +133,14 @@ def _infos(place: Place, nodes: list[Node], times: bool) -> list[Info]:
             if not folder.is_exact(node.path):
                 infos[-1]["exact"] = False
     return infos
+
+
+def _lacking_own_time(folder: ClassFolder, nodes: list[Node], times: Times) -> list[Node]:
+    if times is Times.STORED:
+        return []
+    if times is Times.OWN and not folder.backend.traits.advances_mtime:
+        return [node for node in nodes if node.role is Role.FILE]
+    return [node for node in nodes if not folder.shows_own_time(node)]
 
 
 def folder_info(name: str, mtime: float = 0.0) -> Info:
