@@ -63,11 +63,15 @@ _VERSION = typer.Option(
 def _root(version: Annotated[bool, _VERSION] = False) -> None:
     """An encrypted file store whose folders follow a hierarchy of classes.
 
+    A class is a folder at the top of the vault. Its members open it, and every class below it.
+
     \b
     Examples:
-      hackey keygen alice
-      hackey put -r reports eng/reports --vault /srv/vault
-      hackey cat eng/reports/q3.txt --vault /srv/vault
+      hackey join                    if you were sent an invitation
+      hackey put -r reports eng/     copy a folder into the class eng
+      hackey get eng/reports/q3.txt .
+
+    `hackey COMMAND --help` explains a command, with examples.
 
     Exit codes: 2 wrong usage, 3 no access, 4 altered data, 1 anything else.
     """
@@ -101,6 +105,11 @@ def _terminate(number: int, _: FrameType | None) -> None:
 
 
 def _run(words: list[str]) -> None:
+    shell = os.environ.get("_HACKEY_COMPLETE", "").removeprefix("complete_")
+    if shell in ("bash", "zsh", "fish"):
+        from .completion import complete
+
+        complete(shell, build_app)
     if not run_plainly(words):
         build_app(words[0] if words else None)(words, prog_name="hackey")
 

@@ -6,9 +6,10 @@ import typer
 
 from ..errors import UsageError
 from ..identity import identity_file
-from ..identity.choice import generate_identity, load_identity
+from ..identity.choice import generate_identity
 from ..identity.keys import Identity
 from ..identity.names import normal_name
+from ..vault import identities
 from ..vault.settings import own_identity
 from .options import As, Json, KeyFile, Yes
 from .output import confirm, note, say, say_json
@@ -116,7 +117,7 @@ def delete(name: Name, yes: Yes = False) -> None:
 
 
 def _load(name: str | None, key_file: str | None) -> Identity:
-    return load_identity(*own_identity(name, key_file))
+    return identities.load(own_identity(name, key_file))
 
 
 def _new_passphrase(wanted: bool) -> str | None:

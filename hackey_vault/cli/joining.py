@@ -7,9 +7,8 @@ import sys
 
 import typer
 
-from ..identity.choice import load_identity
 from ..identity.public_key import PublicKey
-from ..vault import joining, named, wording
+from ..vault import identities, joining, named, wording
 from ..vault.open import Vault
 from ..vault.settings import Settings, own_identity
 from ..words import some
@@ -56,17 +55,17 @@ def whoami(
     facts |= {"authority": False, "admin": False, "classes": [], "opens": [], "read_only_in": []}
     if not (vault or os.environ.get("HACKEY_VAULT") or named.load().default):
         reference = own_identity(identity, key_file)
-        _show_identity(reference, load_identity(*reference).public_key, facts, as_json)
+        _show_identity(reference, identities.load(reference).public_key, facts, as_json)
         note("No vault is chosen; run `hackey join`, or `hackey vault add NAME STORE`.")
         if as_json:
             say_json(facts)
         return
     settings = Settings.resolve(vault, identity, key_file, trust)
     opened = Vault(settings)
-    reference = settings.identity, settings.key_file
-    _show_identity(reference, opened.identity.public_key, facts, as_json)
+    key = opened.identity.public_key  # which settles whose it is, if none was given
+    _show_identity((opened.settings.identity, opened.settings.key_file), key, facts, as_json)
     keychain, store = opened.keychain(), named.shown(settings.vault)
-    manifest, key = opened.manifest(), opened.identity.public_key
+    manifest = opened.manifest()
     admin = next((name for name, own in manifest.charter.keys.items() if own == key), None)
     person, fingerprint = keychain.person or admin, manifest.fingerprint
     classes, opens = sorted(keychain.own_classes), sorted(keychain.openable)

@@ -1,14 +1,14 @@
-"""`hackey --help` lists the commands by task."""
+"""`hackey --help` lists the commands by task, after the ten that a newcomer needs."""
 
 from typing import Any
 
 from typer.core import TyperGroup
 
 _TASKS = {
-    "Set up and join": "join whoami device keygen key init upgrade vault trust",
-    "Work with files": "ls put get cat sync cp mv mkdir rm find du trash versions",
-    "Use the vault as a folder": "mount unmount serve",
-    "Change who has access": "member class admin authority export apply watch",
+    "Start here": "join ls put get sync serve keygen init class member",
+    "Work with files": "cat cp mv mkdir rm find du trash versions mount unmount",
+    "Your identity and vaults": "whoami device key vault trust upgrade",
+    "Change who has access": "admin authority export apply watch",
     "See who has access": "tree who log report",
     "Shut former members out": "status reencrypt retire adopt rotate",
     "Check and restore": "check stat locate salvage recover doctor",

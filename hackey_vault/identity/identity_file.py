@@ -2,9 +2,11 @@
 
 import codecs
 import os
+import re
 import struct
 import sys
 import unicodedata
+from contextlib import suppress
 
 from .. import limits, system
 from ..errors import AccessDenied, IdentityError, IntegrityError, UsageError
@@ -47,7 +49,7 @@ def read(path: str) -> Identity:
     except OSError as error:
         raise IdentityError(
             f"cannot read the identity file {path}: {error.strerror}; "
-            "check the path, or make one with `hackey keygen NAME --file FILE`"
+            "check the path, and that its disk is mounted"
         ) from None
     utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if utf16 else "utf-8-sig", "replace")
@@ -55,13 +57,21 @@ def read(path: str) -> Identity:
     if len(data) > limits.IDENTITY_FILE_SIZE or len(lines) != 1 or lines[0][:7] != "hackey-":
         raise IdentityError(
             f"{path} is not an identity file; "
-            "use one written by `hackey keygen --file` or `hackey key export`"
+            "give the file that holds your secret key, or a copy from `hackey key export`"
         )
     if lines[0].startswith(LOCKED_PREFIX):
         return _unlock(lines[0], path)
     if os.name == "posix" and _is_open_to_others(status):
         raise IdentityError(f"other users can read or change {path}; run `chmod 600 {path}`")
     return Identity.from_secret_text(lines[0])
+
+
+def stated_public_key(path: str) -> str | None:
+    """The one in the file's comment. It needs no passphrase, and proves nothing."""
+    with suppress(OSError), open(path, "rb") as file:
+        found = re.search(rb"^# public key: ([!-~]+)", file.read(limits.IDENTITY_FILE_SIZE), re.M)
+        return found[1].decode() if found else None
+    return None
 
 
 def _is_open_to_others(status: os.stat_result) -> bool:

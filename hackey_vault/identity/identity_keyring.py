@@ -4,6 +4,8 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
+from typing import Any, cast
 
 import keyring
 import keyring.core
@@ -17,10 +19,10 @@ _SERVICE = "hackey-vault"
 # A keyring cannot list its entries, so one more entry holds their names. No name starts with ".".
 _INDEX = ".names"
 _PLUGINS = "keyring.backends"
-_USE_A_FILE = (
-    "use an identity file instead: make one with `hackey keygen NAME --file FILE`, "
-    "then pass --key-file FILE or set HACKEY_KEY_FILE"
-)
+_PASS_A_FILE = "give an identity file with --key-file FILE or HACKEY_KEY_FILE"
+_USE_A_FILE = f"{_PASS_A_FILE}. If you have none, `hackey keygen NAME --file FILE` makes one"
+may_prompt = True
+"""False while the shell completes a word, when no dialog may appear."""
 
 
 def _sure_to_be_found() -> KeyringBackend | None:
@@ -48,15 +50,35 @@ def _os_keyring() -> Iterator[KeyringBackend]:
         for backend in getattr(chosen, "backends", [chosen]):
             # keyrings.alt keeps secrets in plain files. The fail and null back ends rank lowest.
             if backend.priority > 0 and not type(backend).__module__.startswith("keyrings.alt"):
-                yield backend
+                yield backend if may_prompt else _without_prompts(backend)
                 return
     except (IdentityError, UsageError):
         raise
     except Exception as error:  # each back end raises its own kinds
         raise IdentityError(
-            f"the OS keyring failed ({error}); unlock it, or {_USE_A_FILE}"
+            f"the OS keyring failed ({error}); unlock it, or {_PASS_A_FILE}"
         ) from None
     raise IdentityError(f"this machine has no OS keyring; {_USE_A_FILE}")
+
+
+def _without_prompts(backend: KeyringBackend) -> KeyringBackend:
+    """The keyring of Windows never asks. Those of macOS and KDE cannot be kept from asking."""
+    if type(backend).__module__ == "keyring.backends.Windows":
+        return backend
+    if type(backend).__module__ != "keyring.backends.SecretService":
+        raise IdentityError("this keyring might ask to be unlocked")
+    import secretstorage
+
+    def if_unlocked(part: Any) -> Any:
+        part.ensure_not_locked()
+        return part
+
+    quiet: Any = copy(backend)
+    quiet.unlock = if_unlocked
+    quiet.get_preferred_collection = lambda: if_unlocked(
+        secretstorage.Collection(secretstorage.dbus_init())
+    )
+    return cast(KeyringBackend, quiet)
 
 
 def _names(backend: KeyringBackend) -> list[str]:
@@ -107,7 +129,10 @@ def delete(name: str) -> None:
 def _only_name(backend: KeyringBackend) -> str:
     known = _names(backend)
     if not known:
-        raise IdentityError("the keyring holds no identity; make one with `hackey keygen NAME`")
+        raise IdentityError(
+            f"the keyring holds no identity; {_PASS_A_FILE}. "
+            "If you have none, `hackey join` or `hackey keygen NAME` makes one"
+        )
     if len(known) > 1:
         raise UsageError(
             f"the keyring holds several identities ({', '.join(known)}); "

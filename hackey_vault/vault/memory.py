@@ -46,7 +46,9 @@ class MachineMemory:
             return [os.path.join(self._vaults, name) for name in sorted(names)]
         return []
 
-    def admit(self, manifest: Manifest, known: Memory, *, must: bool) -> tuple[Verdict, object]:
+    def admit(
+        self, manifest: Manifest, known: Memory, *, must: bool, remember: bool = True
+    ) -> tuple[Verdict, object]:
         """Judge a manifest by all that is remembered and `known`, and remember it unless refused.
 
         Returns the stamp too. Unless it `must` be saved, what cannot be lasts for this process.
@@ -61,7 +63,7 @@ class MachineMemory:
             pin=pinned.pin if pinned else known.pin, proofs=kept, unproved=unproved
         )
         verdict = judge(memory, manifest)
-        if not verdict.refusal:
+        if remember and not verdict.refusal:
             self._remember(manifest, memory, verdict, pinned, must)
         return verdict, stamp
 

@@ -66,8 +66,9 @@ class _View:
 class Vault:
     """Safe to use from several threads, and after a fork. Pickles as its `Settings` alone."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, *, remembers: bool = True) -> None:
+        """Unless it `remembers`, it goes by what this machine has seen, and adds nothing to it."""
+        self.settings, self._remembers = settings, remembers
         self.warns_of_move = True
         """False for the commands that make or follow a move, whose users need not be told."""
         self._identity: Identity | None = None
@@ -114,10 +115,26 @@ class Vault:
         self._connect()
         with self._lock:
             if self._identity is None:
-                is_worker = bool(self.settings.min_manifest)
-                load = load_identity_or_own if is_worker else load_identity
-                self._identity = load(self.settings.identity, self.settings.key_file)
+                self._identity = self._load_identity()
             return self._identity
+
+    def _load_identity(self) -> Identity:
+        reference = self.settings.identity, self.settings.key_file
+        if self.settings.min_manifest:  # it is a worker
+            return load_identity_or_own(*reference)
+        if any(reference):
+            return load_identity(*reference)
+        from . import identities
+
+        (name, key_file), identity = identities.choose(self._manifest_if_any)
+        self.settings = replace(self.settings, identity=name, key_file=key_file)
+        return identity
+
+    def _manifest_if_any(self) -> Manifest | None:
+        """`init` and `recover` need an identity where there is no manifest to go by."""
+        with suppress(OSError):
+            return self._view.manifest if self._view else self.load_unpinned()
+        return None
 
     def manifest(self, max_age: float = FOR_WRITING) -> Manifest:
         return self._current(max_age).manifest
@@ -344,7 +361,7 @@ class Vault:
                 self._trust_claimant(manifest)  # `hackey trust` was run while this was open
         # With a fingerprint to go by, a machine that has no writable home can still work.
         known, must = self.settings.as_memory()._replace(pin=seen), not self.settings.trust
-        verdict, stamp = self._memory.admit(manifest, known, must=must)
+        verdict, stamp = self._memory.admit(manifest, known, must=must, remember=self._remembers)
         self._require_accepted(manifest, verdict)
         if seen and seen.is_behind(Pin.of(manifest)):
             for message in verdicts.what_happened(store.location, manifest, seen):

@@ -20,5 +20,7 @@ def test_help_lists_each_command_once_under_a_task():
     }
     listed = [name for names in tasks.values() for name in names]
     assert sorted(listed) == sorted(typer.main.get_command(app).commands)
-    assert "put" in tasks["Work with files"] and "report" in tasks["See who has access"]
+    first, its_commands = next(iter(tasks.items()))
+    assert (first, len(its_commands)) == ("Start here", 10) and "put" in its_commands
+    assert "mv" in tasks["Work with files"] and "report" in tasks["See who has access"]
     assert tasks["Other commands"] == ["paper", "extra"] and "..." not in shown
