@@ -1,5 +1,7 @@
 """From the vault onto the local disk."""
 
+import re
+import warnings
 from collections.abc import Callable, Sequence
 
 from ..folders import posix
@@ -17,6 +19,14 @@ from .runner import OnError
 from .sending import OnSent, Sender, Sent, counted
 from .trees import VaultTree
 from .walk import Found
+
+# The name under which Hugging Face's `datasets` fetches a file into its cache.
+_IN_DATASETS_CACHE = re.compile(r"[/\\][0-9a-f]{64}(\.py)?\.incomplete$")
+_CACHED_IN_PLAIN = (
+    "Hugging Face datasets is copying a file from the vault into its cache, unencrypted, and will "
+    "go on serving that copy after the file changes or your access ends; pass streaming=True to "
+    "load_dataset, and delete what it has cached (by default in ~/.cache/huggingface/datasets)"
+)
 
 
 class Download(Sender):
@@ -53,6 +63,8 @@ class Download(Sender):
             return super().run(jobs, callback, on_error, on_sent)
 
     def one(self, job: Job, callback: Callback) -> Sent:
+        if not self._root and _IN_DATASETS_CACHE.search(job.target):
+            warnings.warn(_CACHED_IN_PLAIN, RuntimeWarning, stacklevel=1)
         while True:
             try:
                 return super().one(job, callback)
