@@ -6,12 +6,14 @@ import signal
 import sys
 from collections.abc import Callable
 from importlib import import_module
+from itertools import pairwise
 from types import FrameType
 from typing import Annotated
 
 import typer
 
 from ..errors import UsageError
+from ..identity.choice import FILE_NOT_KEY
 from ..identity.keys import refuse_secret
 from .output import exit_code, prepare_streams, report_error
 from .shortcut import run_plainly
@@ -104,6 +106,14 @@ def _terminate(number: int, _: FrameType | None) -> None:
     raise SystemExit(128 + number)
 
 
+def _refuse_secrets(words: list[str]) -> None:
+    """Before parsing, since a usage error might echo one."""
+    for before, word in pairwise(words):
+        if not {before, word.partition("=")[0]}.isdisjoint({"--key-file", "--as"}):
+            refuse_secret(word, FILE_NOT_KEY)
+        refuse_secret(word)
+
+
 def _run(words: list[str]) -> None:
     shell = os.environ.get("_HACKEY_COMPLETE", "").removeprefix("complete_")
     if shell in ("bash", "zsh", "fish"):
@@ -119,8 +129,7 @@ def main() -> None:
     prepare_streams()
     signal.signal(signal.SIGTERM, _terminate)
     try:
-        for argument in sys.argv[1:]:
-            refuse_secret(argument)  # or a usage error might echo it
+        _refuse_secrets(sys.argv)
         try:
             _run(sys.argv[1:])
         finally:

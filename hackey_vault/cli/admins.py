@@ -54,7 +54,7 @@ def admin_remove(
     """As the authority, remove an admin, and renew every key.
 
     It first shows what has changed since they were appointed: they may have enrolled a second key
-    of their own. Name any such with --remove.
+    of their own. Name each such person with --remove.
 
     \b
     Examples:

@@ -236,6 +236,7 @@ def offers(source: Source, request: Request) -> list[str]:
 
 def complete(shell: str, build_app: Callable[[str | None], typer.Typer]) -> None:
     """Answer the shell and exit, or return if the answer is Typer's to give."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # an error would land in the line being typed
     line = shells.read_line(shell)
     if len(line.words) < 2:
         return
@@ -262,7 +263,7 @@ def _detach() -> int:
     Returns the descriptor that leads to the shell.
     """
     to_shell, nowhere = os.dup(1), os.open(os.devnull, os.O_RDWR)
-    for descriptor in range(3):
+    for descriptor in (0, 1):
         os.dup2(nowhere, descriptor)
     sys.stdin = None  # Windows takes its null device for a terminal
     logging.disable()

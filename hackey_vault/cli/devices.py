@@ -24,7 +24,7 @@ from .options import DryRun, Json, Yes, add_group, with_settings
 from .output import note, say, say_json
 from .people import invitation_facts, note_invitations
 
-Name = Annotated[str, typer.Argument(metavar="NAME", help="Of the device, such as phone.")]
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The device's name, such as phone.")]
 MaybePerson = Annotated[str | None, typer.Argument(metavar="[PERSON]")]
 _MOST_PASTED = 1 << 16
 
@@ -170,13 +170,15 @@ def device_remove(
     name: Name,
     keep: Annotated[
         list[str] | None,
-        typer.Option("--keep", metavar="NAME", help="A device that it brought in, to stay."),
+        typer.Option(
+            "--keep", metavar="NAME", help="Keep this device, which the removed one invited."
+        ),
     ] = None,
     yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
-    """As an admin, end a lost or stolen device, and the devices that it brought in.
+    """As an admin, remove a lost or stolen device, and those that it invited.
 
     If none is left, the person is revoked, and `hackey member invite` lets them back in.
 

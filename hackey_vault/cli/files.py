@@ -80,14 +80,14 @@ def mv(
     target: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
     exactly: Annotated[
         bool,
-        typer.Option("--no-target-directory", "-T", help="Move a folder to TARGET, not into it."),
+        typer.Option("--no-target-directory", "-T", help="Rename to the target, not into it."),
     ] = False,
     as_json: Json = False,
 ) -> None:
     """Move or rename files and folders, also between classes.
 
-    FOLDER/. stands for all that is in a folder or class. That joins what the target holds, and
-    replaces none of it. If a move is interrupted, run it again.
+    To move what is in a folder or class, write FOLDER/. as the source. Its contents are added to
+    the target, and replace nothing there. If a move is interrupted, run it again.
 
     \b
     Examples:
@@ -144,8 +144,8 @@ def rm(
 ) -> None:
     """Delete files, or move them to the trash.
 
-    It is for good unless it goes to the trash, or the class keeps versions. It says which.
-    Deleting a folder's files for good asks first.
+    A file can be brought back if it went to the trash, or if its class keeps versions. The command
+    says whether it can, and asks before it deletes a folder's files for good.
 
     \b
     Examples:

@@ -23,13 +23,17 @@ from .output import local_time, note, say, say_json
 def log(
     settings: Settings,
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="Only what concerns a person or a class.")
+        str | None, typer.Argument(metavar="[NAME]", help="Show only this person or class.")
     ] = None,
     person: Annotated[
-        str | None, typer.Option("--person", metavar="PERSON", help="Present or former.")
+        str | None,
+        typer.Option("--person", metavar="PERSON", help="Show only this present or former member."),
     ] = None,
     class_name: Annotated[
-        str | None, typer.Option("--class", metavar="CLASS", help="By any name that it has had.")
+        str | None,
+        typer.Option(
+            "--class", metavar="CLASS", help="Show only this class. A former name works too."
+        ),
     ] = None,
     files: Annotated[
         bool, typer.Option("--files", help="Show changes to files. NAME is then a CLASS/PATH.")

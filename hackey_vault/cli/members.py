@@ -98,13 +98,13 @@ def member_rekey(
     person: Person,
     key: Key = None,
     revoke: Annotated[
-        bool, typer.Option("--revoke", help="End the old key now, before they have a new one.")
+        bool, typer.Option("--revoke", help="Revoke the old key now, before they have a new one.")
     ] = False,
     yes: Yes = False,
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
-    """End all of a person's devices, after a loss or a theft. They keep their classes.
+    """Replace all of a person's keys, after a loss or a theft. They keep their classes.
 
     \b
     Examples:

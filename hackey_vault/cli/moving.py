@@ -97,7 +97,7 @@ def _confirm_cancel(there: str, yes: bool, doubt: str) -> None:
 
 @with_settings
 def vault_follow(settings: Settings, store: NewStore) -> None:
-    """Go on with a vault that has moved: check its new store, and point its names there.
+    """After a vault has moved, check its new store and use that from now on.
 
     Example: hackey vault follow s3://bucket/prefix
     """

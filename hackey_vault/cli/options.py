@@ -34,17 +34,21 @@ Store = Annotated[
 ]
 Trust = Annotated[
     str | None,
-    text_option("--trust", "FINGERPRINT", "The authority to expect. [env: HACKEY_TRUST]"),
+    text_option(
+        "--trust", "FINGERPRINT", "Refuse a vault with another fingerprint. [env: HACKEY_TRUST]"
+    ),
 ]
 _VAULT_OPTIONS = {"vault": Store, "identity": As, "key_file": KeyFile, "trust": Trust}
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Yes = Annotated[bool, typer.Option("--yes", "-y", help="Do not ask.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would change, and stop.")]
-Recursive = Annotated[bool, typer.Option("--recursive", "-r", "-R", help="Take folders whole.")]
+Recursive = Annotated[
+    bool, typer.Option("--recursive", "-r", "-R", help="Include folders and all that is in them.")
+]
 At = Annotated[
     str | None,
-    text_option("--at", "TIME", 'As it was then: 2027-03-01, "2027-03-01 14:30", yesterday, 2h.'),
+    text_option("--at", "TIME", 'A past time: 2027-03-01, "2027-03-01 14:30", yesterday, 2h.'),
 ]
 
 

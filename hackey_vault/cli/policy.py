@@ -25,7 +25,7 @@ Readmit = Annotated[
     typer.Option(
         "--readmit",
         metavar="PERSON",
-        help="Give them the file's key, though a command replaced or removed it.",
+        help="Let them back in with the file's key, which was removed or replaced.",
     ),
 ]
 _SECONDS_TO_STOP = 5

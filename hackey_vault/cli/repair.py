@@ -47,7 +47,11 @@ def check(
     ] = False,
     accept: Annotated[
         list[str] | None,
-        typer.Option("--accept", metavar="CLASS/PATH", help="With --record, take it as it is."),
+        typer.Option(
+            "--accept",
+            metavar="CLASS/PATH",
+            help="With --record: accept this path's loss or change.",
+        ),
     ] = None,
     scheduler: Scheduler = None,
     lend: Lend = False,
@@ -108,7 +112,10 @@ def salvage(
     path: Annotated[str, typer.Argument(metavar="CLASS/PATH")],
     local: Annotated[str, typer.Argument(metavar="LOCAL", help="A new file, or a folder for it.")],
     vouch: Annotated[
-        bool, typer.Option("--vouch", help="Even if it is retired, or its signature is lost.")
+        bool,
+        typer.Option(
+            "--vouch", help="Also save a file that is retired, or has lost its signature."
+        ),
     ] = False,
     as_json: Json = False,
 ) -> None:
@@ -162,7 +169,9 @@ def recover(
     overrule: Annotated[
         list[str] | None,
         typer.Option(
-            "--overrule", metavar="ID", help="As the authority, an ending or floor to set aside."
+            "--overrule",
+            metavar="ID",
+            help="As the authority, set aside this removal or retirement.",
         ),
     ] = None,
     after: Annotated[
@@ -182,12 +191,15 @@ def recover(
             metavar="NUMBER",
             min=0,
             show_default=False,
-            help="Likewise, the highest charter. It removes every admin.",
+            help="The highest charter that any machine has seen. It removes every admin.",
         ),
     ] = 0,
     drop_roster: Annotated[
         bool,
-        typer.Option("--drop-roster", help="If no manifest is left, save the files without one."),
+        typer.Option(
+            "--drop-roster",
+            help="If no manifest is left, keep the files and start with no members.",
+        ),
     ] = False,
     yes: Yes = False,
     dry_run: DryRun = False,

@@ -96,7 +96,7 @@ def retire(
     dry_run: DryRun = False,
     as_json: Json = False,
 ) -> None:
-    """Re-encrypt older files, then refuse any that is made with old keys.
+    """Shut former members out: re-encrypt older files, and refuse old keys.
 
     After it, a former member can neither read nor forge a file. It is safe to interrupt and run
     again.

@@ -48,22 +48,22 @@ def find(
     settings: Settings,
     path: Top = "",
     name: Annotated[
-        str | None, text_option("--name", "PATTERN", "As in a shell, but in any letter case.")
+        str | None, text_option("--name", "PATTERN", "Such as '*.pdf'. Letter case is ignored.")
     ] = None,
     larger: Annotated[
-        str | None, text_option("--larger", "SIZE", "Such as 500, 10K or 2G.")
+        str | None, text_option("--larger", "SIZE", "Larger than this, such as 500, 10K or 2G.")
     ] = None,
-    smaller: Annotated[str | None, text_option("--smaller", "SIZE", "Likewise.")] = None,
+    smaller: Annotated[str | None, text_option("--smaller", "SIZE", "Smaller than this.")] = None,
     newer: Annotated[
-        str | None, text_option("--newer", "TIME", 'Changed after 2h, or "2027-03-01 14:30".')
+        str | None, text_option("--newer", "TIME", 'Changed since then: 2h, or "2027-03-01 14:30".')
     ] = None,
-    older: Annotated[str | None, text_option("--older", "TIME", "Not changed since.")] = None,
+    older: Annotated[str | None, text_option("--older", "TIME", "Not changed since then.")] = None,
     long: Annotated[bool, typer.Option("--long", "-l", help="Show sizes and times.")] = False,
     as_json: Json = False,
 ) -> None:
     """Find files by name, size and time.
 
-    A file must meet every condition. A day with no time stands for its end.
+    A file must meet every condition. A date with no time of day means the end of that day.
 
     \b
     Examples:

@@ -27,7 +27,7 @@ def init(
     post_quantum: Annotated[
         bool,
         typer.Option(
-            "--post-quantum", help="Have its keys need ML-KEM too. It cannot be added later."
+            "--post-quantum", help="Also protect its keys with ML-KEM. This cannot be added later."
         ),
     ] = False,
 ) -> None:
@@ -66,7 +66,8 @@ def _warn_of_weak_store(settings: Settings) -> None:
 def trust(
     settings: Settings,
     fingerprint: Annotated[
-        str | None, typer.Argument(metavar="[FINGERPRINT]", help="The authority to expect.")
+        str | None,
+        typer.Argument(metavar="[FINGERPRINT]", help="The fingerprint that you were given."),
     ] = None,
     reset: Annotated[
         bool, typer.Option("--reset", help="Forget what was seen here, and pin what is here now.")
@@ -78,7 +79,7 @@ def trust(
         ),
     ] = None,
 ) -> None:
-    """Pin the vault's authority on this machine, and print its fingerprint.
+    """Remember the vault's authority on this machine, and print its fingerprint.
 
     When an admin has claimed the vault, give their fingerprint.
 

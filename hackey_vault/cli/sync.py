@@ -24,7 +24,7 @@ def sync(
     source: Annotated[str, typer.Argument(metavar="SOURCE")],
     target: Annotated[str, typer.Argument(metavar="TARGET")],
     two_way: Annotated[
-        bool, typer.Option("--two-way", help="Carry changes each way, and keep both in a conflict.")
+        bool, typer.Option("--two-way", help="Copy changes both ways. A conflict keeps both files.")
     ] = False,
     watch: Annotated[bool, typer.Option("--watch", help="With --two-way: keep running.")] = False,
     delete: Annotated[
@@ -35,10 +35,10 @@ def sync(
     ] = False,
     exclude: Annotated[
         list[str] | None,
-        typer.Option("--exclude", metavar="PATTERN", help="Leave these alone, on both sides."),
+        typer.Option("--exclude", metavar="PATTERN", help="Skip matching paths, on both sides."),
     ] = None,
     checksum: Annotated[
-        bool, typer.Option("--checksum", "-c", help="Compare content in place of times.")
+        bool, typer.Option("--checksum", "-c", help="Compare content instead of times.")
     ] = False,
     update: Annotated[
         bool, typer.Option("--update", "-u", help="Keep files that are newer in the target.")
@@ -63,8 +63,8 @@ def sync(
     If it is interrupted, run it again.
 
     One way, files are compared by size and time, and after any error nothing is deleted. With
-    --two-way, edits, renames and deletions on either side reach the other, but for the patterns
-    in the folder's .hackeyignore. Deleted files go to the trash.
+    --two-way, edits, renames and deletions on either side reach the other, except for paths that
+    match the folder's .hackeyignore. Deleted files go to the trash.
 
     \b
     Examples:

@@ -39,7 +39,9 @@ def _say_table(found: list[Trashed]) -> None:
 @with_settings
 def trash_restore(
     settings: Settings,
-    files: Annotated[list[str], typer.Argument(metavar="CLASS/PATH...", help="Where it was.")],
+    files: Annotated[
+        list[str], typer.Argument(metavar="CLASS/PATH...", help="The path that was deleted.")
+    ],
     to: Annotated[
         str | None, typer.Option("--to", metavar="CLASS/PATH", help="Give it this path instead.")
     ] = None,

@@ -11,6 +11,7 @@ import typer
 from ..errors import UsageError, VaultError, explain
 from ..keys.manifest import Manifest
 from ..upkeep.ended_keys import still_open
+from ..upkeep.losses import losses
 from ..upkeep.reencrypt import Reencryption
 from ..upkeep.reencrypt import reencrypt as reencrypt_files
 from ..upkeep.status import ClassStatus
@@ -67,21 +68,31 @@ def status(
     as_json: Json = False,
     strict: Annotated[
         bool,
-        typer.Option("--strict", help="Exit with 1 if anything is exposed, forgeable or overdue."),
+        typer.Option(
+            "--strict", help="Exit with 1 if anything is exposed, forgeable, overdue or lost."
+        ),
     ] = False,
 ) -> None:
     """Count the files that former members' keys could still open.
+
+    It also counts what storage has deleted or rolled back since `hackey check --record`.
 
     Example: hackey status
     """
     vault, failures = Vault(settings), Failures()
     with Bar("status") as bar:
         classes = class_status(vault, class_name, bar, failures)
+        lost = losses(vault, (each.name for each in classes), bar)
     manifest, outside = vault.manifest(), len(outside_any_class(vault))
     open_routes = still_open(manifest)
     warn_of_kept_objects(vault.backend)
     note_end_dates(manifest, time.time())
-    concerns = _concerns(classes, manifest, bool(open_routes), outside) if strict else []
+    for name, number in lost.items():
+        note(
+            f"{name}: {count(number, 'path')} missing or rolled back since its checkpoint; "
+            f"run `hackey check {name}`."
+        )
+    concerns = _concerns(classes, manifest, bool(open_routes), outside, lost) if strict else []
 
     def finish() -> None:
         failures.exit_if_any()
@@ -136,13 +147,18 @@ def status(
 
 
 def _concerns(
-    classes: list[ClassStatus], manifest: Manifest, has_open_routes: bool, outside: int
+    classes: list[ClassStatus],
+    manifest: Manifest,
+    has_open_routes: bool,
+    outside: int,
+    lost: dict[str, int],
 ) -> list[str]:
     overdue_in = {name for _, name in manifest.hierarchy.overdue(time.time())}
     found = {
         "files are exposed to former members": any(each.exposed for each in classes),
         "files can be forged": any(each.forgeable for each in classes),
         "files are not accounted for": outside or any(each.unverified for each in classes),
+        "files are missing or rolled back": lost,
         "a key that was ended still has a way in": has_open_routes,
         "someone is past their end date": any(each.name in overdue_in for each in classes),
     }
@@ -160,8 +176,9 @@ def reencrypt(
 ) -> None:
     """Rewrite older files under new keys, to shut out former members.
 
-    It takes only the files from before a key was ended, or from before a `rotate`. It is safe to
-    interrupt and run again.
+    Usually you want `hackey retire`, which does this and then refuses forgeries made with old keys.
+    Only files written before a removal or a `rotate` are rewritten. It is safe to interrupt and
+    run again.
 
     \b
     Examples:

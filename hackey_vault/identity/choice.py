@@ -8,7 +8,7 @@ from .keys import Identity, refuse_secret
 from .names import normal_name
 
 PathLike = str | os.PathLike[str]
-_FILE_NOT_KEY = "save it in a file of mode 600, and give that file's path as the key file"
+FILE_NOT_KEY = "save it in a file of mode 600, and give that file's path as the key file"
 
 
 def identity_reference(
@@ -22,8 +22,8 @@ def identity_reference(
             "both a keyring identity (--as, HACKEY_IDENTITY) and an identity file "
             "(--key-file, HACKEY_KEY_FILE) are given; choose one"
         )
+    refuse_secret(os.fspath(key_file or identity or ""), FILE_NOT_KEY)
     if key_file:
-        refuse_secret(os.fspath(key_file), _FILE_NOT_KEY)
         return None, absolute(os.fspath(key_file))
     return normal_name(identity, "identity") if identity else None, None
 

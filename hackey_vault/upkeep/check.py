@@ -277,7 +277,7 @@ class _ClassCheck:
             case "interrupted-move":
                 return self._move_remedy(Place(folder, node.path[:-1]))
             case "lost-epoch":
-                return "make the lost changes again, then run `hackey reencrypt`"
+                return "make the lost changes again, then run `hackey retire`"
             case "retired" | "unsigned":
                 return _VOUCH
             case "stray":

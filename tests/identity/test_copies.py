@@ -63,3 +63,15 @@ def test_the_keyring_comes_first_if_the_vault_lists_its_identity(org, backup, ke
     org.change().add_member("kim", "finance", key=key).commit()
     assert hackey("cat", "eng/a", "--vault", backup, env=keyring_env).out == "kept"
     assert hackey("ls", "--vault", org.vault, env=keyring_env).out == "audit/\nfinance/\n"
+
+
+def test_a_secret_given_for_an_identity_is_to_be_saved_in_a_file(org):
+    secret = (org.home / "bob.key").read_text().split()[-1]
+    for words, env in (
+        (["--key-file", secret], {}),
+        ([f"--as={secret}"], {}),
+        ([], {"HACKEY_IDENTITY": secret}),
+        ([], {"HACKEY_KEY_FILE": secret}),
+    ):
+        said = inline("ls", "--vault", org.vault, *words, env=env, code=2).err
+        assert "save it in a file" in said and secret not in said

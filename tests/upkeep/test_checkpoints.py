@@ -48,6 +48,8 @@ def test_a_deletion_a_rollback_and_a_return_in_a_signed_class(org, fs):
     expected = [("missing", "eng/b"), ("rolled-back", "eng/a"), ("rolled-back", "eng/old")]
     said = run(org, "bob", "check", code=4).out
     assert f"restore {org.stored('eng/b').relative_to(org.vault)} from a backup" in said
+    assert "eng: 3 paths missing or rolled back" in run(org, "bob", "status").err
+    assert "files are missing" in run(org, "bob", "status", "--strict", "--json", code=1).err
     assert "1 missing" in access_report(org.vault, **org.options("root"))
     run(org, "root", "check", "--record", "--repair", code=4)
     assert sorted(problems(fs)) == expected
@@ -57,6 +59,15 @@ def test_a_deletion_a_rollback_and_a_return_in_a_signed_class(org, fs):
     run(org, "root", "check", "--accept", "eng/b", code=2)
     assert "accepted" in run(org, "root", "check", "--record", "--accept", "eng/b").out
     assert problems(fs) == []
+
+
+def test_status_takes_no_honest_change_for_a_loss(org, fs):
+    fs.pipe_file("eng/a", b"new")
+    fs.mv("eng/d", "eng/e", recursive=True)
+    fs.rm("eng/b")
+    assert "missing" not in run(org, "bob", "status", "--strict").err
+    shutil.rmtree(org.stored("eng"))
+    assert "run `hackey check eng`" in run(org, "bob", "status", "--strict", code=1).err
 
 
 def test_a_finding_names_the_version_that_mends_it(org, fs):
