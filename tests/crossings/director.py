@@ -177,7 +177,8 @@ class Director:
     def _start_server(self):
         self._unmount()
         folder = self.office.home / "mount"
-        words = ["mount", str(folder), "--foreground"] if self.way.face == MOUNT else ["serve"]
+        mount = ["mount", str(folder), "--foreground", "--copy-hard-links"]
+        words = mount if self.way.face == MOUNT else ["serve"]
 
         def serve(log):
             self._as_bob(is_tapped=True)

@@ -266,6 +266,12 @@ def mount_save(bob):
     _rename(bob, Move(f"{PLAN}.new", PLAN))
 
 
+@way(MOUNT, PLAN, "audit/plan")
+def mount_link(bob):
+    with bob.doing(Copy(PLAN, "audit/plan")):
+        os.link(bob.mounted(PLAN), bob.mounted("audit/plan"))
+
+
 @way(MOUNT, PLAN, "eng/filed/plan")
 def mount_mv_folder(bob):
     """Between the two halves of an editor's save. Run again, it goes on where it was."""
