@@ -62,7 +62,12 @@ class Entries:
             ):
                 for offset in range(0, source.size, _COPIED_AT_ONCE):
                     copy.write(file.read(offset, _COPIED_AT_ONCE))
-        return self._made(folder, name)
+            # The copy is stored, so the call must not fail now by asking the store about it.
+            node = self._nodes.add(path, source.status)
+        if folder.link is not Link.NAMED:  # its class was renamed meanwhile
+            self._nodes.detach(node, Link.STALE)
+        tree.times.touch(folder, name)
+        return node
 
     def _made(self, folder: Node, name: str) -> Node:
         path = self._tree.path(folder, name)
