@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -25,15 +26,26 @@ def output(*command, **options):
     return result.stdout
 
 
-def test_the_readme(keyring_env, tmp_path):
-    path = f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"
-    options = {"cwd": tmp_path, "env": {**os.environ, **keyring_env, "PATH": path}}
+def run_the_readme(python, folder):
+    """Run its commands word for word, with the `hackey` that lies beside this Python."""
+    folder.mkdir()
+    path = f"{python.parent}:{os.environ['PATH']}"
+    options = {"cwd": folder, "env": {**os.environ, "PATH": path}}
     shown = output("bash", "-e", "-c", blocks("README.md", "sh"), **options)
-    assert shown.endswith("ship in March\nrefused: 3\n")
-    assert (
-        output(sys.executable, "-c", blocks("README.md", "python"), **options)
-        == "ship in March\n\n"
-    )
+    assert "ship in March\nrefused: 3\n" in shown
+    assert output(python, "-c", blocks("README.md", "python"), **options) == "ship in March\n\n"
+    as_bob = ["hackey", "cat", "eng/plan.txt", "--vault", "./vault", "--key-file", "bob.key"]
+    assert subprocess.run(as_bob, capture_output=True, **options).returncode == 3
+
+
+def test_the_readme(tmp_path):
+    run_the_readme(Path(sysconfig.get_path("scripts")) / "python", tmp_path / "readme")
+
+
+def test_the_readme_lists_every_page_and_they_are_few():
+    listed = re.findall(r"^\| \[\w+\]\(docs/(\w+\.md)\)", PAGES[0].read_text(), re.M)
+    assert sorted(listed) == [page.name for page in PAGES[1:]]
+    assert listed[0] == "guide.md" and len(listed) <= 18
 
 
 def test_the_python_page(org):
@@ -65,6 +77,7 @@ def test_the_story_from_a_wheel_and_from_a_git_url(tmp_path):
     counted = re.search(r"All ([\d,]+) files came back", output(*story, cwd=tmp_path))
     assert int(counted[1].replace(",", "")) > 500
     assert "mount" in output(python.with_name("hackey"), "--help", cwd=tmp_path)
+    run_the_readme(python, tmp_path / "readme")
 
     output(*install, "--reinstall-package", "hackey-vault", url)
     assert "byte for byte" in output(*story, ROOT / "docs", cwd=tmp_path)

@@ -61,10 +61,12 @@ def address(request, org, cwd, monkeypatch):
     assert "walrus" not in repr(snapshot(org.vault))
 
 
-@pytest.mark.parametrize("heading", python_blocks("data.md"))
+@pytest.mark.parametrize("heading", python_blocks("data.md", end="## Dask"))
 def test_the_manual_on_s3(s3_org, heading, cwd, monkeypatch):
     monkeypatch.setenv("HACKEY_KEY_FILE", s3_org.key_file("bob"))
-    names = run_block(python_blocks("data.md")[heading], {"s3://bucket/vault": s3_org.vault})
+    names = run_block(
+        python_blocks("data.md", end="## Dask")[heading], {"s3://bucket/vault": s3_org.vault}
+    )
     assert names["total"] == 5
     assert s3_org.fs("alice").find("eng") and not snapshot(cwd)
 

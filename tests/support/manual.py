@@ -5,12 +5,15 @@ import re
 from . import ROOT
 
 
-def python_blocks(page):
-    """The code under each heading of a page."""
+def python_blocks(page, start="", end=None):
+    """The code under each heading of a page, or of the part of it from `start` up to `end`."""
+    text = (ROOT / "docs" / page).read_text()
+    part = text[text.index(start) : text.index(end) if end else None]
     blocks = {}
-    for section in re.split(r"^##+ ", (ROOT / "docs" / page).read_text(), flags=re.M):
+    for section in re.split(r"^##+ ", part, flags=re.M):
         if code := re.findall(r"^```python\n(.*?)^```", section, flags=re.M | re.S):
             blocks[section.partition("\n")[0]] = "\n".join(code)
+    assert blocks
     return blocks
 
 

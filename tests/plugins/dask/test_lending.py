@@ -214,7 +214,7 @@ def test_workers_sign_for_a_writer_and_only_read_for_a_reader(cluster, org):
         assert isinstance(refused, AccessDenied) and "kim may only read eng" in str(refused)
 
 
-@pytest.mark.parametrize("heading", python_blocks("dask.md"))
+@pytest.mark.parametrize("heading", python_blocks("data.md", start="## Dask"))
 def test_the_manual(cluster, org, heading, monkeypatch):
     import dask
     import pandas as pd
@@ -227,7 +227,7 @@ def test_the_manual(cluster, org, heading, monkeypatch):
         monkeypatch.setenv(name, value)
     places = {"s3://bucket/vault": org.vault, "tls://scheduler:8786": cluster.address}
     with dask.config.set(cluster.settings):
-        names = run_block(python_blocks("dask.md")[heading], places)
+        names = run_block(python_blocks("data.md", start="## Dask")[heading], places)
     if "totals" in names:
         assert names["totals"].to_dict() == {"north": 5, "south": 2}
     else:
