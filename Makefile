@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --python $(BIN)/python
 # The mount is for Linux alone.
 MYPY_FOR := $(BIN)/mypy --exclude hackey_mount --platform=
+# Tests wait for servers and disks a third of the time, so two cores can keep three workers busy.
+WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() + 1, 4))")
 # uv compiles nothing ahead, so without this every process would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
@@ -14,7 +16,7 @@ demo: $(VENV)/core.installed
 	$(BIN)/python examples/story.py
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -n $(WORKERS) --dist worksteal
 
 lint: $(VENV)/test.installed $(VENV)/lint.installed
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -42,6 +43,13 @@ os.environ.pop("DBUS_SESSION_BUS_ADDRESS", None)
 for name in ("SIGINT", "SIGQUIT", "SIGHUP"):
     if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) is signal.SIG_IGN:
         signal.signal(getattr(signal, name), lambda number, frame: None)
+
+
+def pytest_collection_finish():
+    """Or each full collection of garbage would search every test and library that is loaded."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(50_000)  # as the command does
 
 
 @pytest.fixture(scope="session", autouse=True)

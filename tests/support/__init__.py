@@ -1,7 +1,6 @@
 """A throwaway organisation, and other helpers that many tests share."""
 
 import os
-import subprocess
 import sys
 from pathlib import Path
 
@@ -10,6 +9,8 @@ import pytest
 from hackey_vault import Authority, HackeyFileSystem, generate_identity
 from hackey_vault.identity.keys import PUBLIC_PREFIX, halves, to_text
 from hackey_vault.vault import paths
+
+from . import warm
 
 pytest.register_assert_rewrite(f"{__name__}.contract")
 
@@ -25,13 +26,7 @@ def require(present, reason):
 
 def hackey(*arguments, code=0, env=None, input=b"", **options):
     """Run the command as a real process. `out` and `err` are its output as text."""
-    result = subprocess.run(
-        [*HACKEY, *map(str, arguments)],
-        env={**os.environ, **(env or {})},
-        input=input,
-        capture_output=True,
-        **options,
-    )
+    result = warm.python([*HACKEY[1:], *arguments], {**os.environ, **(env or {})}, input, **options)
     result.out = result.stdout.decode(errors="surrogateescape")
     result.err = result.stderr.decode(errors="surrogateescape")
     assert "Traceback" not in result.err and "HACKEY_DEBUG" not in result.err, result.err

@@ -1,18 +1,33 @@
 """People who pool every secret they can derive, from every manifest, ignoring the roster."""
 
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
+from itertools import product
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from hackey_vault.format.body import Chunks
-from hackey_vault.format.header import SLOT_OFFSETS
+from hackey_vault.format.header import HEADER_SIZE, SLOT_OFFSETS
 from hackey_vault.identity.keys import exchange_key
 from hackey_vault.kdf import Label, derive, unwrap
 from hackey_vault.keys.published import ClassSecret, PublishedFilter, RootSource
 from hackey_vault.keys.unlock import epoch_secret
+
+
+@lru_cache(maxsize=2000)
+def _exchanges_of(private):
+    """A secret's own point, and a function that exchanges it with another, once for each."""
+    key = X25519PrivateKey.from_private_bytes(private)
+    shared = cache(lambda point: key.exchange(X25519PublicKey.from_public_bytes(point)))
+    return key.public_key().public_bytes_raw(), shared
+
+
+@lru_cache(maxsize=2000)
+def _halves_of_a_class_secret(secret, is_post_quantum):
+    own = ClassSecret(secret, is_post_quantum)
+    return own.exchange_key.private_bytes_raw(), own.symmetric
 
 
 class Published:
@@ -21,7 +36,7 @@ class Published:
     def __init__(self, manifests=()):
         self.filters, self.points, self.charters = {}, set(), {}
         self.encapsulations, self.is_post_quantum = {}, False
-        self._opened, self._decapsulated = {}, {}
+        self._opened, self._decapsulated, self._masters = {}, {}, {}
         for manifest in manifests:
             self.add(manifest)
 
@@ -52,16 +67,15 @@ class Published:
 
     def secrets_of(self, identity):
         """What an identity can add to an X25519 exchange, from any manifest."""
-        for digest, each in self.encapsulations.items():
-            if (digest, identity.seed) not in self._decapsulated:
-                self._decapsulated[digest, identity.seed] = each.secret_of(identity)
-        return {b"", *(self._decapsulated[each, identity.seed] for each in self.encapsulations)}
+        count, secrets = self._decapsulated.get(identity.seed, (0, {b""}))
+        new = list(self.encapsulations.values())[count:]
+        secrets = secrets.union(each.secret_of(identity) for each in new)
+        self._decapsulated[identity.seed] = len(self.encapsulations), secrets
+        return secrets
 
     def opened_by(self, private, more=b""):
         """What one X25519 secret gets from any filter: as a reader, or as the class itself."""
-        key = X25519PrivateKey.from_private_bytes(private)
-        own = key.public_key().public_bytes_raw()
-        shared = cache(lambda point: key.exchange(X25519PublicKey.from_public_bytes(point)))
+        own, shared = _exchanges_of(private)
         return self._tried(
             private + more,
             lambda published, record, context: [
@@ -78,6 +92,12 @@ class Published:
 
     def masters_of(self, identity):
         """As an authority or as an admin, of any charter, and then each that those unwrap."""
+        known = identity.seed, len(self.charters), len(self.secrets_of(identity))
+        if known not in self._masters:
+            self._masters[known] = self._find_masters_of(identity)
+        return self._masters[known]
+
+    def _find_masters_of(self, identity):
         masters = {identity.authority_secret}
         for charter in self.charters.values():
             context = charter.vault + charter.master_id
@@ -119,9 +139,8 @@ class Coalition:
                     self._unwind(secret, record, context)
                 elif secret not in known:
                     known.add(secret)
-                    own = ClassSecret(secret, published.is_post_quantum)
-                    private = own.exchange_key.private_bytes_raw()
-                    pending.append(published.opened_by(private, own.symmetric))
+                    halves = _halves_of_a_class_secret(secret, published.is_post_quantum)
+                    pending.append(published.opened_by(*halves))
 
     def _unwind(self, key, record, context):
         if key in self.class_keys.setdefault(context, {}):
@@ -141,20 +160,22 @@ class Coalition:
         """The file keys that any of their secrets unwraps from any of these headers."""
         keys = set()
         for context, secrets in self.epoch_secrets.items():
-            for cipher in [AESGCM(derive(secret, Label.FILE_WRAP)) for secret in secrets]:
-                for stored in stored_files:
-                    with suppress(InvalidTag):  # the key box of a header that has a stamp
-                        keys.add(
-                            cipher.decrypt(stored[24:36], stored[36:84], stored[:24] + context)
-                        )
-                    for index, start in enumerate(SLOT_OFFSETS):
-                        nonce, sealed = stored[start : start + 12], stored[start + 12 : start + 103]
-                        try:
-                            associated = stored[:24] + context + bytes([index])
-                            keys.add(cipher.decrypt(nonce, sealed, associated)[:32])
-                        except InvalidTag:
-                            continue
+            for secret, stored in product(secrets, stored_files):
+                keys.update(_unwrapped(secret, context, stored[:HEADER_SIZE]))
         return keys
+
+
+@lru_cache(maxsize=100_000)
+def _unwrapped(secret, context, header):
+    """The file keys that one secret gets from one header. A run asks again after every step."""
+    cipher, keys = AESGCM(derive(secret, Label.FILE_WRAP)), []
+    with suppress(InvalidTag):  # the key box of a header that has a stamp
+        keys.append(cipher.decrypt(header[24:36], header[36:84], header[:24] + context))
+    for index, start in enumerate(SLOT_OFFSETS):
+        nonce, sealed = header[start : start + 12], header[start + 12 : start + 103]
+        with suppress(InvalidTag):
+            keys.append(cipher.decrypt(nonce, sealed, header[:24] + context + bytes([index]))[:32])
+    return tuple(keys)
 
 
 def opens(file_keys, stored):

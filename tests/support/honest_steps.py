@@ -17,6 +17,7 @@ from hackey_vault.upkeep.status import status
 from hackey_vault.vault import paths
 
 from .adversary import opens
+from .faults import problems
 from .forger import SigningForger
 from .inline import run
 from .model import CLASSES, Model
@@ -184,6 +185,22 @@ class HonestSteps(Model):
         fs.pipe_file(path, b"overwritten")
         fs.rm_file(path)
         assert fs.as_of(then).cat_file(path) == self.files.pop(path)
+
+    def record_and_lose_a_file(self, name):
+        """A loss stays until it is accepted. From here on, the checks cover checkpoints too."""
+        keep(self._admin(), name=name)
+        self.write(name)
+        lost = self.fs().check(name)
+        assert not lost or name in self._set_back, lost
+        self._admin().record(name, accept=[name] if lost else [])
+        self._set_back.discard(name)
+        path, _ = self.files.popitem()
+        folder, inside = paths.for_reading(self.fs()._vault, path)
+        (self.store / folder.stored_path(inside)).unlink()
+        self._admin().record(name)
+        assert problems(self.fs(min(self.readers(name))), class_name=name) == [("missing", path)]
+        self._admin().record(name, accept=path)
+        assert not self.fs().check(name)
 
     def patch(self, name):
         """Write a file and patch it, and append to some of the class's older files too."""

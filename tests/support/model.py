@@ -57,9 +57,12 @@ class Model:
         self.authority, self.admins, self.holders = "root", {}, {"root", *PEOPLE}
         self.devices = defaultdict(dict)
         """By the holder of a person's first key, those of their other devices by name."""
+        self._identities = {}
         self.signed = set()
         self.sealed = set()
         """The classes that were retired after anyone last lost a right to them."""
+        self._set_back = set()
+        """The classes that a recovery may have cost their last checkpoint, or files in it."""
         self.files, self._backup = {}, None
         self._entitled = defaultdict(set)
         """By class and file key: who has had the class since that key was made."""
@@ -155,6 +158,7 @@ class Model:
 
     def _recover(self, **options):
         recover(Vault(self.fs()._vault.settings), **options)
+        self._set_back.update(CLASSES)
 
     def write(self, name):
         path = f"{name}/d/{self._name('f')}"
@@ -167,7 +171,9 @@ class Model:
     # The promises
 
     def _identity(self, holder):
-        return identity_file.read(self.org.key_file(holder))
+        if holder not in self._identities:
+            self._identities[holder] = identity_file.read(self.org.key_file(holder))
+        return self._identities[holder]
 
     def _pool(self, holders):
         return Coalition(self.published, list(map(self._identity, holders)))

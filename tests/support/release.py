@@ -12,7 +12,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from . import ROOT, require
+from . import ROOT, require, warm
 
 VERSION_1 = "976f9b5"
 VERSION_1_1 = "8fcedd4"
@@ -27,13 +27,8 @@ class Release:
         self.version = version
 
     def python(self, *arguments, code=0, env=None, input=b""):
-        result = subprocess.run(
-            [sys.executable, *map(str, arguments)],
-            env={**os.environ, **(env or {}), "PYTHONPATH": str(self.folder)},
-            cwd=self.folder,
-            input=input,
-            capture_output=True,
-        )
+        env = {**os.environ, **(env or {})}
+        result = warm.python(arguments, env, input, code_from=self.folder, cwd=self.folder)
         result.out, result.err = result.stdout.decode(errors="replace"), result.stderr.decode()
         assert result.returncode == code, (result.returncode, result.err)
         return result

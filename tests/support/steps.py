@@ -60,6 +60,7 @@ def possible_steps(world):
         "patch": one(CLASSES),
         "patch_around_a_removal": memberships,
         "overwrite_and_delete_in_a_class_that_keeps_versions": one(("eng", "finance")),
+        "record_and_lose_a_file": one(("eng", "finance")),
         "move": product(CLASSES, CLASSES, people),
         "leave_with_a_sync_tools_copy_about": one(people),
         "move_to_another_store_and_back": always,

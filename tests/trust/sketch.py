@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 from hackey_vault.identity.public_key import PublicKey
@@ -30,6 +31,13 @@ class Keys(NamedTuple):
     epochs: tuple
 
 
+class SketchedLine(Line):
+    @cached_property
+    def id(self):
+        """The search asks for each line's id thousands of times."""
+        return super().id
+
+
 class Sketch(Manifest):
     """Answers what the judge and a recovery ask of a manifest."""
 
@@ -42,6 +50,7 @@ class Sketch(Manifest):
         self.names_by_id = {record.id: name for name, record in records.items()}
         self.rules_by_id = {r.id: rules for r in records.values() if (rules := r.encode_rules())}
         self.keys, self.masters, self.past, self.keep = {}, (), (self,), 0
+        self._handed = {}
 
     def __repr__(self):
         return f"<{self.charter.number}-{self.number} #{int.from_bytes(self.digest)}>"
@@ -68,6 +77,11 @@ class Sketch(Manifest):
 
     def handed_to(self, key):
         """The class secrets and masters that this manifest gives a key."""
+        if key not in self._handed:
+            self._handed[key] = self._find_handed_to(key)
+        return self._handed[key]
+
+    def _find_handed_to(self, key):
         if key == self.authority or key in self.charter.keys.values():
             own = [self.authority] if key == self.authority else []
             return {*self.masters, *own}
@@ -77,7 +91,7 @@ class Sketch(Manifest):
 
 
 def first(authority):
-    line = Line(1, 0, "", "command", [Init()])
+    line = SketchedLine(1, 0, "", "command", [Init()])
     return Sketch(authority, authority, Charter(), (), Hierarchy(), {}, [line], [])
 
 
@@ -88,7 +102,7 @@ def issue(signer, plan, events, number, agreed=None, earlier=None, lines=None):
     if earlier is not None:
         charter = replace(plan.charter(earlier, number), authority=authority, text=str(_fresh()))
         masters = (*masters, _fresh())
-    line = Line(number, _fresh(), "", "command", [*events, *rotation.events], rotation.lost)
+    line = SketchedLine(number, _fresh(), "", "command", [*events, *rotation.events], rotation.lost)
     if charter.number:
         line = line._replace(charter=charter.number, signer=signer.signing_half.hex())
         line = line._replace(signature="signed")
