@@ -2,6 +2,7 @@ import gc
 import os
 import shutil
 import signal
+import sys
 
 import pytest
 
@@ -55,6 +56,21 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session", autouse=True)
 def _session_state(tmp_path_factory):
     os.environ["HACKEY_STATE_DIR"] = str(tmp_path_factory.mktemp("state"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_waiting_for_the_disk(tmp_path_factory):
+    """No test cuts the power. Mounts, other disks and the commands' processes are still flushed."""
+    scratch, real_fsync = tmp_path_factory.getbasetemp().stat().st_dev, os.fsync
+
+    def fsync(file):
+        if os.fstat(file if isinstance(file, int) else file.fileno()).st_dev != scratch:
+            real_fsync(file)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.platform == "linux":
+            patch.setattr(os, "fsync", fsync)
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,6 @@ class Model:
     def __init__(self, home, post_quantum=False):
         self._patch = pytest.MonkeyPatch()
         self._patch.setenv("HACKEY_STATE_DIR", str(home / "state"))
-        self._patch.setattr("os.fsync", lambda _: None)  # nothing here cuts the power
         self.published, self._serial, publish = Published(), 0, manifests.publish
 
         def overheard(backend, manifest, *more):

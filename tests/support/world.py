@@ -40,6 +40,11 @@ class World(HonestSteps):
                 and self.fs().reencrypt(name, dry_run=True).retired
             ):
                 run(self.org, self.authority, "versions", "purge", name, "--yes")  # never adopted
+            class_id = self.fs()._vault.manifest().record(name).id.hex()
+            for stored in self.store.glob(f"checkpoints/{class_id}/*"):
+                if any(stored.name in each.detail for each in self.fs().check(name)):
+                    purge = "versions", "purge", name, "--id", stored.name, "--yes"
+                    run(self.org, self.authority, *purge)  # as `check` advises
 
     def damage_the_newest_manifest(self):
         newest = self.store / manifests.positions(self.fs()._vault.store)[-1].key

@@ -6,11 +6,6 @@ from ..support.signing import make_signed
 from ..support.versions import keep, later  # noqa: F401
 
 
-@pytest.fixture(autouse=True)
-def _no_flushes(monkeypatch):
-    monkeypatch.setattr("os.fsync", lambda _: None)  # nothing here cuts the power
-
-
 @pytest.fixture
 def org(tmp_path):
     return keep(Org(tmp_path).with_story())
