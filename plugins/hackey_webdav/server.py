@@ -10,13 +10,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from contextlib import closing
 from email.errors import MissingHeaderBodySeparatorDefect
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from io import BufferedReader, RawIOBase
 from socketserver import ThreadingTCPServer
-from typing import Any, cast
+from typing import Any
 
 from hackey_vault import VaultError
 
@@ -25,10 +25,47 @@ from .statuses import BrokenRequest, Environ, Headers, StartResponse
 ADDRESS = "127.0.0.1"
 _SILENCE = 300.0
 _LINGER = 30.0
+_GLANCE = 0.25
 _LONGEST_LINE = 4096
 _CHUNK_START = re.compile(rb"([0-9a-fA-F]{1,16})[ \t]*(;[^\r\n]*)?\r\n")
 
 Application = Callable[[Environ, StartResponse], Generator[bytes, None, None]]
+
+
+class _Wire(RawIOBase):
+    """A connection's socket, which gives up when the client falls silent or the server closes.
+
+    It waits in short spells, because on Windows shutting a socket down does not wake a thread
+    that is waiting on it.
+    """
+
+    def __init__(self, connection: socket.socket, server_closing: threading.Event) -> None:
+        connection.settimeout(_GLANCE)
+        self._connection, self._server_closing = connection, server_closing
+        self.patience = _SILENCE
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._wait_for(self._connection.recv_into, buffer)
+
+    def write(self, data: Any) -> int:
+        """Send all of it."""
+        view, sent = memoryview(data), 0
+        while sent < len(view):
+            sent += self._wait_for(self._connection.send, view[sent:])
+        return sent
+
+    def _wait_for(self, transfer: Callable[[memoryview], int], buffer: memoryview) -> int:
+        deadline = time.monotonic() + self.patience
+        while not self._server_closing.is_set():
+            try:
+                return transfer(buffer)
+            except TimeoutError as error:
+                if error.errno or time.monotonic() > deadline:  # with one, TCP itself gave up
+                    raise
+        raise ConnectionAbortedError
 
 
 class _Stream(BufferedReader):
@@ -93,14 +130,14 @@ class Body:
 class _Connection(BaseHTTPRequestHandler):
     server: "Server"
     rfile: _Stream
+    wfile: _Wire  # type: ignore[assignment]
     protocol_version = "HTTP/1.1"
-    timeout = _SILENCE
-    disable_nagle_algorithm = True
-    rbufsize = 0
 
     def setup(self) -> None:
-        super().setup()
-        self.rfile = _Stream(cast(RawIOBase, self.rfile))
+        self.connection = self.request
+        self.connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        self.wfile = _Wire(self.connection, self.server.closing)
+        self.rfile = _Stream(self.wfile)
 
     def __getattr__(self, name: str) -> Callable[[], None]:
         if name.startswith("do_"):
@@ -187,9 +224,9 @@ class _Connection(BaseHTTPRequestHandler):
     def _linger(self) -> None:
         """Closing on unread data resets the connection, and the client would miss the answer."""
         self.connection.shutdown(socket.SHUT_WR)
-        self.connection.settimeout(_LINGER)
+        self.wfile.patience = _LINGER
         until, waste = time.monotonic() + _LINGER, bytearray(1 << 16)
-        while time.monotonic() < until and self.connection.recv_into(waste):
+        while time.monotonic() < until and self.wfile.readinto(waste):
             pass
 
 
@@ -200,8 +237,7 @@ class Server(ThreadingTCPServer):
     request_queue_size = 128
 
     def __init__(self, port: int) -> None:
-        self._open: set[socket.socket] = set()
-        self._lock = threading.Lock()
+        self.closing = threading.Event()
         try:
             super().__init__((ADDRESS, port), _Connection)
         except OSError as error:
@@ -221,22 +257,9 @@ class Server(ThreadingTCPServer):
         self.app = app
         self.serve_forever(poll_interval)
 
-    def process_request(self, request: Any, client_address: Any) -> None:
-        with self._lock:
-            self._open.add(request)
-        super().process_request(request, client_address)
-
-    def close_request(self, request: Any) -> None:
-        with self._lock:
-            self._open.discard(request)
-        super().close_request(request)
-
     def handle_error(self, request: Any, client_address: Any) -> None:
         """The client has gone, or the application has already said what went wrong."""
 
     def server_close(self) -> None:
-        with self._lock:
-            for connection in self._open:
-                with suppress(OSError):
-                    connection.shutdown(socket.SHUT_RDWR)
+        self.closing.set()
         super().server_close()
