@@ -11,6 +11,7 @@ import typer
 from ..errors import AccessDenied, IntegrityError, UsageError, VaultError, explain
 from ..words import count as count
 from ..words import printable as printable
+from .windows import standard_stream
 
 
 def say(*lines: str) -> None:
@@ -90,6 +91,7 @@ class _Warnings(logging.Handler):
 
 
 def prepare_streams() -> None:
+    sys.stdin, sys.stdout, sys.stderr = map(standard_stream, (sys.stdin, sys.stdout, sys.stderr))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -29,6 +29,7 @@ from .options import At, Json, Recursive, as_of, open_vault, with_settings
 from .outcome import Outcome
 from .output import Failures, note
 from .progress import Bar, tally
+from .windows import expand_pattern
 
 Preserve = Annotated[
     bool, typer.Option("--preserve", "-p", help="Keep the times of files and folders.")
@@ -65,6 +66,7 @@ def put(
             return
         failures = Failures()
         local = LocalTree(failures, OwnStore(vault))
+        sources = [path for source in sources for path in expand_pattern(source)]
         jobs = _plan(local, sources, VaultTree(vault), target, recursive, failures)
         upload = Upload(Saver(vault), Terms(durable=sync), preserve_times=preserve)
         _send("put", upload, jobs, failures, outcome, recursive=recursive, preserve=preserve)

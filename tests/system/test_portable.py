@@ -16,6 +16,7 @@ from fsspec.callbacks import Callback
 
 import hackey_vault
 from hackey_vault import FileChanged, cli, system
+from hackey_vault.cli.windows import standard_stream
 from hackey_vault.errors import explain
 from hackey_vault.transfer.sync import Sync
 from hackey_vault.vault import state
@@ -200,6 +201,22 @@ def test_put_takes_a_pattern(org, out):
     assert fs.find("eng") == ["eng/t/a.txt"]
 
 
+def test_a_command_expands_a_pattern_only_where_no_shell_does(org, run, out):
+    for name in ("[1]a.txt", "[1]b.txt", "1c.txt", "[1]d.csv"):
+        (out / name).write_bytes(b"x")
+    assert run("put", out / "[1]*.txt", "eng/t/")[0] == (0 if WINDOWS else 1)
+    assert org.fs().find("eng") == (["eng/t/[1]a.txt", "eng/t/[1]b.txt"] if WINDOWS else [])
+
+
+@pytest.mark.parametrize("asked_for", ["", "cp1252"])
+def test_redirected_output_on_windows_is_in_utf_8(out, monkeypatch, asked_for):
+    monkeypatch.setenv("PYTHONIOENCODING", asked_for)
+    with open(out / "listing", "w", encoding="cp1252") as given:
+        print("Zoë", end="", file=standard_stream(given), flush=True)
+    encoding = "utf-8" if WINDOWS and not asked_for else "cp1252"
+    assert (out / "listing").read_bytes() == "Zoë".encode(encoding)
+
+
 def test_long_paths_go_out_and_in(org, run, out):
     org.fs().pipe(f"eng/t/{LONG}/{LONG}", b"long")
     for _ in range(2):
@@ -295,7 +312,8 @@ def test_two_way_sync_carries_a_rename_of_case(org, out, renamer):
         if renamer == "vault":
             fs.replace(f"eng/t/{old}", f"eng/t/{new}")
         else:
-            os.rename(out / old, out / new)
+            os.rename(out / old, out / "between")  # Wine 8 ignores a rename of case alone
+            os.rename(out / "between", out / new)
     if renamer == "vault":
         fs.pipe("eng/t/plan/notes", b"edited")
     else:
