@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ..identity.keys import refuse_secret as refuse_secret
 from ..vault.settings import Settings as Settings
 from ..vault.state import state_dir as state_dir
 from .output import note

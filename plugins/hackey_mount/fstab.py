@@ -6,7 +6,7 @@ import re
 import sys
 
 from hackey_vault import UsageError
-from hackey_vault.cli.options import Settings
+from hackey_vault.cli.options import Settings, refuse_secret
 from hackey_vault.cli.output import exit_code, prepare_streams, report_error
 
 from .needs import require_fuse
@@ -31,6 +31,7 @@ def read_options(text: str, *, sloppy: bool) -> dict[str, str]:
         raise UsageError("a double quote in the mount options is not closed")
     for option in _OPTION.findall(text):
         name, has_value, value = option.replace('"', "").partition("=")
+        refuse_secret(option, "save it in a file of mode 600, and give that as key_file=")
         if name in _VALUES and not value:
             raise UsageError(f"the mount option {name} needs a value, as in {name}=...")
         if name in (*_SWITCHES, *_OPPOSITES) and has_value:

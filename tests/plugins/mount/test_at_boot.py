@@ -169,6 +169,14 @@ def test_mount_fails_and_never_prompts_or_takes_a_secret(point, fstab, tmp_path)
     os.close(other_end)
 
 
+def test_a_secret_key_among_the_options_is_not_echoed(org):
+    secret = Path(org.key_file("bob")).read_text().split()[-1]
+    for name in ("", "key_file=", "folder=", "uid=", "unknown="):
+        with pytest.raises(UsageError, match="secret key") as caught:
+            read_options(name + secret, sloppy=True)
+        assert secret not in str(caught.value)
+
+
 def test_reading_the_options():
     for line in LINES:
         assert "key_file" in read_options(line[3], sloppy=False)
