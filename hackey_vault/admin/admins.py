@@ -14,7 +14,10 @@ from .publish import Report, log_beforehand, publish
 
 
 def remove_admin(draft: Draft, manifest: Manifest, person: str, also: Collection[str]) -> None:
-    """One who has gone already is no error, so that an interrupted removal can be run again."""
+    """Remove an admin, and the people in `also`.
+
+    An admin who is already removed is no error, so that an interrupted removal can be run again.
+    """
     if (name := normal_name(person, "person")) in draft.admins or not was_removed(
         manifest, name, Role.ADMIN
     ):
@@ -46,7 +49,7 @@ def claim(
     dry_run: bool = False,
     announce: Callable[[Report], None] = log_beforehand,
 ) -> Report:
-    """Make an admin the authority. The former one's key leaves the roster too."""
+    """Make this admin the authority, and remove any member who has the former authority's key."""
     own = vault.identity
     with suppress(IntegrityError):  # an interrupted claim may have got as far as the store
         claimed = vault.load_unpinned(fingerprint(own.verifying_key))

@@ -30,7 +30,7 @@ _log = logging.getLogger("hackey_vault")
 def invite(
     vault: Vault, person: str, classes: Sequence[str], read_only: bool = False, until: int = 0
 ) -> str:
-    """Return the code. The history records the invitation, and withdraws any earlier one."""
+    """Record an invitation in the history, withdrawing any earlier one, and return its code."""
     person = normal_name(person, "person")
 
     def known_classes(manifest: Manifest) -> list[str]:
@@ -133,7 +133,7 @@ def admit_waiting(
 
 
 def _admit(draft: Draft, manifest: Manifest, pending: Pending, key: PublicKey) -> None:
-    """Raises UsageError before it has changed the draft."""
+    """Add the request's key to the draft. If that raises UsageError, the draft is unchanged."""
     invitation, person = pending.invitation, pending.invitation.person
     if manifest.is_post_quantum:
         if not isinstance(key, LongKey):

@@ -105,7 +105,7 @@ class Change:
         return self._then(lambda draft: draft.add_device(person, name, public()))
 
     def remove_device(self, person: str, name: str, *, keep: Iterable[str] = ()) -> Self:
-        """End a device, and those that it brought in, other than the ones named in `keep`."""
+        """Remove a device, and the devices that it invited, except those named in `keep`."""
         kept = _listed(keep)
         return self._then(lambda draft: draft.remove_device(person, name, kept))
 
@@ -126,12 +126,18 @@ class Change:
         return self._then(Draft.upgrade)
 
     def add_admin(self, person: str, *, key: PathLike | None = None) -> Self:
-        """For the authority: appoint an admin, or replace their key. A member's is the default."""
+        """As the authority, appoint an admin or replace their key.
+
+        A member's own key is the default.
+        """
         public = cache(lambda: None if key is None else given_key(key))
         return self._then(lambda draft: draft.add_admin(person, public()))
 
     def remove_admin(self, person: str, *, also: Iterable[str] = ()) -> Self:
-        """For the authority. Read `Report.review` of a dry run first; `also` go out with them."""
+        """As the authority, remove an admin, and the people in `also`.
+
+        Read `Report.review` of a dry run first, since the admin may have added a key of their own.
+        """
         others = _listed(also)
         self._edits.append(lambda draft, manifest: remove_admin(draft, manifest, person, others))
         return self

@@ -49,7 +49,10 @@ class Gathering:
         self.evidence = Evidence(authority, vault_id, memory, stored, numbers, firsts)
 
     def _load(self, position: Position) -> Manifest | None:
-        """None if it is damaged. A store that fails to answer is an error, and not damage."""
+        """The manifest at a position, or None if it is damaged.
+
+        A store that fails to answer raises.
+        """
         with suppress(IntegrityError, FileNotFoundError):
             try:
                 manifest = manifests.load(self._store, position)
@@ -64,7 +67,10 @@ class Gathering:
     def _start_of_last_charter(
         self, numbers: Sequence[int], authority: str, vault_id: bytes
     ) -> list[Manifest]:
-        """It is never pruned, so it may be all that is left."""
+        """The first manifest of the newest charter.
+
+        It is never pruned, so it may be all that is left.
+        """
         for number in reversed(numbers):
             first = manifests.load_first(self._store, number)
             if first and (first.fingerprint, first.vault_id) == (authority, vault_id):
@@ -72,7 +78,7 @@ class Gathering:
         return []
 
     def _authority(self) -> str:
-        """The one that was given or pinned. Else the caller, or whoever appointed them."""
+        """The fingerprint that was given or pinned, or else that of the caller's authority."""
         given = self._told.fingerprint
         if given and self._pin and given != self._pin.fingerprint:
             raise not_an_admin()
@@ -105,7 +111,10 @@ class Gathering:
         return ids.pop()
 
     def refuse_what_is_not_ours_to_undo(self, charter: Charter, removed: Collection[str]) -> None:
-        """A manifest of a newer release, or a claim, is no damage unless its signer is removed."""
+        """Refuse to treat a newer release's manifest, or an admin's claim, as damage.
+
+        Either may be undone only if its signer is among the `removed`.
+        """
         authority = self.evidence.authority
         keys = (key for name, key in charter.keys.items() if name not in removed)
         admins = {PublicKey(key).signing_half for key in keys}

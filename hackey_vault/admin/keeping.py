@@ -1,4 +1,4 @@
-"""The start of keeping versions in a class, from which it must be possible to show it."""
+"""Starting to keep versions, so that a class can be shown as it was from that moment on."""
 
 import time
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ _TO_PUBLISH = 0.1, 1.0
 
 
 def time_to_heed(store: Backend) -> float:
-    """How long after a manifest is made every writer goes by it."""
+    """The seconds from making a manifest until every writer is sure to have seen it."""
     return _TO_PUBLISH[store.traits.remote] + FOR_WRITING * store.traits.remote
 
 
 def await_keeping(vault: Vault, names: Sequence[str]) -> None:
-    """Return once these classes keep every change, and their empty folders have markers.
+    """Wait until every writer keeps versions in these classes, and mark their empty folders.
 
-    A bare directory has no stamp, so no view could show it.
+    A directory with no marker has no stamp, so a view of the past could not show it.
     """
     for name in filter(None, names):
         folder = vault.folder(name, NOW)

@@ -56,14 +56,13 @@ class Move:
     store: str
     """Where the vault now lies."""
     files: int = 0
-    """How many stored objects it has there, leaving out the manifests."""
+    """How many stored objects the vault has there, not counting manifests."""
     size: int = 0
-    """Their bytes."""
+    """The total bytes of those objects."""
     late: list[str] = field(default_factory=list)
-    """When it is run again after it finished: the files that reached the old store since, and
-    were brought now."""
+    """For a move that is run again: the files that had since reached the old store, now copied."""
     left_behind: list[str] = field(default_factory=list)
-    """Those that were not, because the file or the vault has changed in the new store."""
+    """The late files that were not copied, because they or the vault changed in the new store."""
 
 
 class MovePlan(NamedTuple):
@@ -77,9 +76,10 @@ class MovePlan(NamedTuple):
 
 
 class _Marker:
-    """Says that a store is being filled with this vault, and by which run. The last to start wins.
+    """A file in the new store that says which vault, and which run of the move, is filling it.
 
-    Otherwise a slow run could go on changing a store that a quicker one has put in service.
+    The run that started last wins. Otherwise a slow run could go on changing a store that a quicker
+    one has put in service.
     """
 
     def __init__(self, store: Backend, vault_id: bytes) -> None:
@@ -135,7 +135,10 @@ class Mover:
         self._mirror = Mirror(old, target, self._journal, self._marker.require_ours)
 
     def move(self, announce: Callable[[MovePlan], None] = lambda _: None) -> Move:
-        """`announce` gets the plan before anything is written, and may stop it by raising."""
+        """Move the vault.
+
+        `announce` gets the plan before anything is written, and may raise to stop.
+        """
         manifest, location = self._manifest, self._target.location
         if location == self._old.store.location and not manifest.moved_to:
             contents = Contents.of(self._mirror.source)
@@ -324,7 +327,7 @@ class Mover:
         )
 
     def _wait_for_unfinished_writes(self) -> None:
-        """An older release finishes a file that it began before the notice."""
+        """Wait for writes that older releases began before the notice, and will still finish."""
         source, before, deadline = self._mirror.source, None, time.monotonic() + _LONGEST_WAIT
         abandoned = {key.rpartition("/")[2] for key in source.abandoned_writes()}
         while writes := {
@@ -355,7 +358,10 @@ class Mover:
         self._bring_older_manifests(notice)
 
     def _bring_older_manifests(self, notice: Manifest) -> None:
-        """Only after the arrival, or one would pass for the newest. The notice stays behind."""
+        """Copy the manifests from before the notice.
+
+        This comes after the arrival, or one of them would be taken for the newest.
+        """
         source, last = self._mirror.source, manifests.Position.of(notice)
         older = {each for each in manifests.positions(source) if each < last}
         there = {each for each in manifests.positions(self._target) if each < last}

@@ -21,7 +21,7 @@ _CLASS_DIRECTORY = re.compile(f"{CLASSES_DIR}/([0-9a-f]{{32}})")
 
 
 class _UnlistedKeys(ClassKeys):
-    """The keys of a class that the manifest lacks: no epoch but those that an admin rederives."""
+    """The keys of a class that the manifest lacks, which an admin derives from each file's salt."""
 
     def __init__(self, vault_id: bytes, class_id: bytes, master: Master) -> None:
         self.record = ClassRecord(class_id, b"", b"", 0, 0, b"", (), (), b"")
@@ -32,7 +32,10 @@ class _UnlistedKeys(ClassKeys):
 def adoptable(
     backend: Backend, directories: Sequence[str], identity: Identity, base: Manifest
 ) -> dict[str, Orphan]:
-    """Name each directory that holds a file of this vault. Storage cannot plant such a one."""
+    """Choose a class name for each directory that holds an authentic file of this vault.
+
+    The store cannot make such a file, so it cannot plant a class this way.
+    """
     adopted: dict[str, Orphan] = {}
     master = open_master(identity, base)
     for match in filter(None, map(_CLASS_DIRECTORY.fullmatch, directories if master else ())):

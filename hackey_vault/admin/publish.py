@@ -55,9 +55,9 @@ class Report:
     review: list[str] = field(default_factory=list)
     """When an admin or the authority is replaced: in words, what they may have left behind."""
     features: list[str] = field(default_factory=list)
-    """Those that the vault starts to use. A release that lacks one stops opening the vault."""
+    """The features that the vault starts to use. A release that lacks one stops opening it."""
     upgrade_warning: str = ""
-    """In words, if an earlier release could open the vault before the change, and cannot after."""
+    """A warning, if the change shuts out an earlier release that could open the vault."""
 
     def lines(self) -> list[str]:
         lines = list(self.changes)
@@ -185,7 +185,10 @@ def _restated(old: Manifest, names: Mapping[str, str]) -> list[Loss]:
 
 
 def _add(vault: Vault, plan: Plan, line: Line) -> bool:
-    """Even a new charter starts at the old one's next number, so it passes over no change."""
+    """Sign and store the planned manifest. Return False if another change took its number.
+
+    A new charter also starts at the old charter's next number, so it cannot skip an admin's change.
+    """
     old, store, charter = plan.old, vault.backend, None
     if plan.is_charter:
         number = vault.memory.spend_charter(old.vault_id, old.charter.number + 1)

@@ -30,7 +30,7 @@ from ..words import some
 from .publish import Report, log_beforehand, publish, require_admin
 
 _KEPT_FOR = 2 * 86400 * 10**9
-"""How long an earlier checkpoint stays. Pruning asks one that is over a day old."""
+"""How long an earlier checkpoint is kept, since pruning notes needs one that is over a day old."""
 _log = logging.getLogger("hackey_vault")
 
 
@@ -102,7 +102,10 @@ def _require_losses(tops: Sequence[str], comparisons: Sequence[Comparison]) -> N
 
 
 def _warn_of_dropping(folder: ClassFolder, note: Note) -> None:
-    """The note tells of the end of a file that is there, so it would be a finding for ever."""
+    """Warn that accepting a rollback drops a note.
+
+    The note says that the restored file ended, so it would otherwise be a finding for ever.
+    """
     moment = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(note.time // 10**9))
     _log.warning(
         "`hackey log --files` no longer shows this change, which was undone: %s %s at %s, "
@@ -128,9 +131,10 @@ def _publish(
     announce: Callable[[Report], None],
     accepted: Mapping[bytes, int] = {},
 ) -> None:
-    """`changes` has, by class id, the rule that was built on and the one to follow it.
+    """Publish new checkpoints, unless someone else has recorded those classes meanwhile.
 
-    `accepted` has how many findings the new checkpoint writes off.
+    `changes` maps a class's id to the checkpoint that was built on, and the new one. `accepted`
+    maps it to the number of findings that the admin accepted.
     """
 
     def edit(draft: Draft, manifest: Manifest) -> None:

@@ -41,7 +41,7 @@ class Recovery:
     """What a recovery did or, after a dry run, would do."""
 
     base: int
-    """The manifest that it carries on from, or 0 if there was none."""
+    """The number of the manifest that the recovery builds on, or 0 if none was left."""
     lost: list[int] = field(default_factory=list)
     """The first and last number of the manifests whose changes cannot be known, if any."""
     set_aside: list[int] = field(default_factory=list)
@@ -69,8 +69,10 @@ class Recovery:
     """In words, with its id, each ending that is taken from another branch."""
     overruled: list[str] = field(default_factory=list)
     not_taken: list[str] = field(default_factory=list)
-    """A dismissed admin's floors, and endings of the authority's own key. They go on binding the
-    machines that saw them."""
+    """The floors that a dismissed admin set, and any ending of the authority's own key.
+
+    The machines that saw them still cannot write.
+    """
     passed_over: list[str] = field(default_factory=list)
     """Endings in the store that only a dismissed admin vouches for, each with its manifest."""
     not_granted: list[str] = field(default_factory=list)
@@ -99,7 +101,10 @@ def recover(
     dry_run: bool = False,
     announce: Callable[[Recovery], None] = lambda _: None,
 ) -> Recovery:
-    """`remove` names people to leave out. `announce` gets the plan, and may stop it by raising."""
+    """Plan a recovery, and publish it.
+
+    `remove` names people to leave out. `announce` gets the plan, and may stop it by raising.
+    """
     store, identity = vault.store, vault.identity
     request = Request((after_charter, after), [normal_name(each, "person") for each in remove])
     survey = _survey(vault, request, proofs)
@@ -236,7 +241,7 @@ def _full_id(typed: str, known: Collection[str]) -> str:
 def _what_is_left(
     vault: Vault, survey: Survey, drop_roster: bool
 ) -> tuple[Manifest, dict[str, Orphan]]:
-    """The manifest to build on, and the classes of which it lacks all but the files."""
+    """The manifest to build on, and the classes that it lacks but whose files are in the store."""
     store, identity, evidence = vault.store, vault.identity, survey.evidence
     directories = layout.class_directories(vault)
     # With no manifest left, the vault's id in the pin is enough to derive its files' keys.

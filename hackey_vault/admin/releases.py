@@ -5,7 +5,7 @@ from collections.abc import Collection
 from ..words import some
 
 KNOWN_FEATURES: dict[str, set[str]] = {"1.0": set(), "1.1": {"admins", "floors", "signed"}}
-"""For each earlier release. It refuses a vault that uses any other feature."""
+"""The features that each earlier release knows. It refuses a vault that uses any other."""
 
 
 def upgrade_warning(present: Collection[str], added: Collection[str]) -> str:

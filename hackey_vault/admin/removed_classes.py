@@ -15,10 +15,10 @@ _log = logging.getLogger("hackey_vault")
 
 
 def clear_away(folders: Sequence[ClassFolder], heir: Place | None = None) -> None:
-    """Delete their empty directories, once no writer can still believe that the classes exist.
+    """Delete removed classes' directories, once no writer can still believe that they exist.
 
-    A file that came after the class was found empty has been acknowledged, so it is kept. It
-    follows the class's other files to `heir`, if they were moved there.
+    A file that arrived after its class was found empty was reported as saved, so it is kept. If the
+    class's other files were moved to `heir`, it follows them.
     """
     if folders:
         wait_out_writers(folders[0].backend)

@@ -25,7 +25,7 @@ class Retirement(Reencryption):
     floors: dict[str, int] = field(default_factory=dict)
     """Each class that was finished, with the first epoch whose files it still accepts."""
     unfinished: list[str] = field(default_factory=list)
-    """The classes that keep the floor they had, because of `errors`."""
+    """The classes whose floor did not rise, because of `errors`."""
     manifest: int | None = None
     """The number of the new manifest; None if no floor rose."""
 
@@ -40,10 +40,10 @@ def retire(
     dry_run: bool = False,
     unattended: bool = False,
 ) -> Retirement:
-    """Re-encrypt what is left, then publish a floor for each class in which nothing was.
+    """Re-encrypt the exposed files, then publish a floor for each class that has none left.
 
-    The floor is the first sound epoch, which need not be the newest. `dry_run` and `unattended`
-    are as for `reencrypt_classes`.
+    The floor is the first sound epoch, which need not be the newest. `dry_run` and `unattended` are
+    as for `reencrypt_classes`.
     """
     manifest = vault.manifest(NOW)
     require_admin(vault, manifest)
@@ -68,7 +68,7 @@ def retire(
 
 
 def _with_floors(planned: Report, manifest: Manifest) -> Report:
-    """Floors are published last, but what they do to older releases is told before any work."""
+    """Add the feature `floors` to a report, so that its warning comes before the long rewrite."""
     added = sorted({*planned.features, "floors"} - manifest.features)
     warning = upgrade_warning(manifest.features, added)
     return replace(planned, features=added, upgrade_warning=warning)
@@ -81,9 +81,9 @@ def _reencrypt_for_good(
     callback: Callback,
     unattended: bool,
 ) -> tuple[Reencryption, dict[str, FinishedClass]]:
-    """Count a class as finished only if no writer can still add a file of an earlier epoch.
+    """Re-encrypt classes, so that no writer can still add a file of an earlier epoch afterwards.
 
-    A writer keeps a manifest for a while, so the scan begins that long after the epoch did.
+    A writer goes on using a manifest for a while, so the scan starts that long after the epoch did.
     """
     rewritten = rewritten_bytes = 0
     for _ in range(_ROUNDS):

@@ -22,7 +22,11 @@ _MOST_NAMED = 200
 
 
 def review(store: Backend, old: Manifest, plan: Plan) -> list[str]:
-    """After a claim it looks back to the claimant's own appointment: no later charter is sure."""
+    """Describe what changed since a dismissed admin was appointed, and who gets the new keys.
+
+    After a claim it looks back to the claimant's own appointment, since a thief with the
+    authority's key could have signed any later charter.
+    """
     if not (witnesses := [*plan.dismissed, *filter(None, [plan.claimant])]):
         return []
     since = min(old.charter.admins[name].since for name in witnesses)
@@ -70,7 +74,10 @@ def _fingerprint(key: str) -> str:
 
 
 def _in_full(key: str) -> str:
-    """A fingerprint covers the half that signs, and a thief could swap the other."""
+    """A key with its fingerprint, which covers only the signing half.
+
+    A thief could swap the other.
+    """
     return "none" if is_revoked(key) else f"{_fingerprint(key)} ({key})"
 
 

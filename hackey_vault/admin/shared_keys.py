@@ -1,4 +1,4 @@
-"""Refusing a key that is in part someone else's, so that removing either would end too little."""
+"""Refuse a key that shares a half with another, since removing one would not shut the other out."""
 
 from ..errors import UsageError
 from ..identity.keys import halves

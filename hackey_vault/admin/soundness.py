@@ -48,7 +48,7 @@ def is_well_formed(manifest: Manifest) -> bool:
 
 
 def _has_every_kem_key(manifest: Manifest) -> bool:
-    """Or the authority could not make the next charter's encapsulations."""
+    """Whether each key has a valid ML-KEM entry, which the next charter's encapsulations need."""
     hierarchy, stored = manifest.hierarchy, manifest.encapsulations
     if stored is None:
         return True
@@ -58,7 +58,7 @@ def _has_every_kem_key(manifest: Manifest) -> bool:
 
 
 def is_sound(identity: Identity, manifest: Manifest, earlier: Iterable[Manifest]) -> bool:
-    """Whether it opens every class and epoch that `earlier` did, and undoes none of their rules."""
+    """Whether a manifest keeps every epoch's key and every rule that the `earlier` ones had."""
     if not is_well_formed(manifest):
         return False
     try:
@@ -81,7 +81,7 @@ def is_sound(identity: Identity, manifest: Manifest, earlier: Iterable[Manifest]
 
 
 def is_sound_here(vault: Vault, manifest: Manifest) -> bool:
-    """Held against its charter's first manifest, and those of its ancestors that are kept here."""
+    """`is_sound`, against the charter's first manifest and the ancestors kept on this machine."""
     first = baseline(vault.store, manifest, manifest.charter.number)
     kept = vault.memory.everything(manifest.vault_id).proofs
     ancestors = [

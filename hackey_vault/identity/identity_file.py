@@ -67,7 +67,7 @@ def read(path: str) -> Identity:
 
 
 def stated_public_key(path: str) -> str | None:
-    """The one in the file's comment. It needs no passphrase, and proves nothing."""
+    """The public key in the file's comment. Reading it needs no passphrase, and proves nothing."""
     with suppress(OSError), open(path, "rb") as file:
         found = re.search(rb"^# public key: ([!-~]+)", file.read(limits.IDENTITY_FILE_SIZE), re.M)
         return found[1].decode() if found else None
@@ -75,7 +75,10 @@ def stated_public_key(path: str) -> str | None:
 
 
 def _is_open_to_others(status: os.stat_result) -> bool:
-    """Root may hand a key to a service by letting its group read it, as Kubernetes does."""
+    """Whether others can read or change the file.
+
+    Root's may be group-readable, as in Kubernetes.
+    """
     return bool(status.st_mode & (0o037 if status.st_uid == 0 else 0o077))
 
 

@@ -148,7 +148,10 @@ class Identity(Secret):
 
     @cached_property
     def long_public_key(self) -> str:
-        """For a post-quantum vault. Its ML-KEM key is signed, so that no admin can swap it."""
+        """The public key for a post-quantum vault.
+
+        Its ML-KEM key is signed, so no admin can swap it.
+        """
         kem_key = self.kem_key.public_key().public_bytes_raw()
         signature = sign(self.signing_key, Statement.KEM_KEY, kem_key)
         return to_text(PUBLIC_PREFIX, b"".join(halves(self.public_key)) + kem_key + signature)

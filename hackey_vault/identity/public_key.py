@@ -12,7 +12,10 @@ class PublicKey(str):
 
     @property
     def decrypting_half(self) -> str:
-        """Two keys with the same one open the same classes, whatever they are called."""
+        """The start of the key's text, which is its X25519 half.
+
+        Keys that share it open the same.
+        """
         return self[:_EXCHANGE_DIGITS]
 
     @property
@@ -32,7 +35,7 @@ class LongKey(PublicKey):
     """A key that came with its ML-KEM key. As text it is still the short key that rosters list."""
 
     kem_key: bytes
-    """With its owner's signature after it."""
+    """The ML-KEM public key, followed by its owner's signature."""
 
     @classmethod
     def of(cls, short: str, kem_key: bytes) -> "LongKey":

@@ -12,7 +12,7 @@ _LABEL = b"hackey-vault/1 revoked key\0"
 
 
 def revoked_key(person: str, key: str) -> str:
-    """What takes the place of a person's key."""
+    """The unusable key that replaces a person's key when it is revoked."""
     return key if is_revoked(key) else _completed(sha256(_LABEL + f"{key} {person}".encode()))
 
 

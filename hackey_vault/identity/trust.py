@@ -17,7 +17,7 @@ class Trust(NamedTuple):
     charter: int = 0
     """The oldest charter to accept."""
     digest: str = ""
-    """The start of that charter's digest: two machines of an authority can sign one number."""
+    """The start of that charter's digest, since two machines could sign charters of one number."""
 
     @classmethod
     def parse(cls, text: str | None) -> Self:
@@ -38,7 +38,7 @@ class Trust(NamedTuple):
 
     @property
     def short(self) -> str:
-        """Without the digest, as every release takes it."""
+        """The trust line without its digest, which is the form that every release accepts."""
         return str(self._replace(digest=""))
 
     def __str__(self) -> str:

@@ -14,7 +14,7 @@ from ..identity.keys import Identity, fingerprint, halves
 from ..kdf import Statement, is_signed, sha256, sign
 
 GIVEN_UP = ""
-"""In place of a digest: whichever charter had that number, a recovery has passed over it."""
+"""Stands for the digest of a charter that a recovery gave up. It matches any digest."""
 NEVER_USED = "-"
 _KEY_TYPE = "hackey1"
 _BINARY = ("vault", "began", "master id", "public", "carriers", "past masters")
@@ -28,7 +28,7 @@ class Admin(NamedTuple):
 
 @dataclass(frozen=True)
 class Charter:
-    """With its defaults, it stands for a vault that has never had one."""
+    """A charter's fields. `Charter()` stands for charter 0, that of a vault with no admins yet."""
 
     number: int = 0
     authority: str = ""
@@ -38,10 +38,10 @@ class Charter:
     earlier: Sequence[str] = ()
     """The digest of each charter before it."""
     first: int = 0
-    """The number of its first manifest."""
+    """The number of the charter's first manifest."""
     vault: bytes = b""
     began: bytes = b""
-    """The digest of the manifest on which its first was built."""
+    """The digest of the manifest on which the charter's first manifest was built."""
     master_id: bytes = b""
     public: bytes = b""
     carriers: bytes = b""
@@ -63,13 +63,16 @@ class Charter:
         return self.digest if number == self.number else self.earlier[number - 1]
 
     def follows(self, number: int, digest: str) -> bool:
-        """Whether that charter is this one, led to it, or was given up in a recovery."""
+        """Whether the given charter is this one, precedes it, or was given up in a recovery."""
         return not number or (
             number <= self.number and self.digest_of(number) in (digest, GIVEN_UP)
         )
 
     def took_over_from(self, authority: str) -> bool:
-        """Whether it says so, of a fingerprint. Nothing vouches for that."""
+        """Whether the charter lists this fingerprint as a former authority's.
+
+        That is only the charter's own word, since the former authority does not sign a claim.
+        """
         return any(fingerprint(halves(key)[1]) == authority for key in self.former)
 
     def signed_by(self, authority: Identity) -> "Charter":
@@ -89,7 +92,10 @@ class Charter:
     @classmethod
     @lru_cache(8)  # every manifest of a charter holds it
     def verified(cls, text: str, signature: str) -> Self:
-        """It is signed by the authority that it names. Whether that is trusted is for the pin."""
+        """Decode a charter, and check that the authority which it names signed it.
+
+        Whether that authority is trusted is for the judge to decide.
+        """
         fields = json.loads(text)
         authority, digest = _key(fields["authority"]), sha256(text.encode())
         if not is_signed(halves(authority)[1], bytes.fromhex(signature), Statement.CHARTER, digest):

@@ -15,27 +15,27 @@ _Edges = dict[str, Collection[str]]
 
 
 class Draft:
-    """Takes names as people type them. An edit that is already true changes nothing."""
+    """The edits of one change. It takes names as people type them."""
 
     def __init__(self, base: Hierarchy, admins: Mapping[str, str] | None = None) -> None:
         self.base = base
-        """What the edits are compared with. Its classes keep their order, and take new names."""
+        """The hierarchy before the edits, but with any renamed classes under their new names."""
         self.renames: list[RenameClass] = []
         self._first_names = base.under
         self.rotated: set[str] = set()
         self.admins = dict(admins or {})
-        """By name, their public keys."""
+        """Each admin's public key, by name."""
         self.is_claim = False
         self.is_upgrade = False
         self.floors: dict[str, int] = {}
-        """One that is past its class's epoch stands for an epoch that this change starts."""
+        """The floor wanted for each class. One past its present epoch starts a new epoch."""
         self.keep: dict[str, int] = {}
         """For how many seconds each class is to keep versions. "" stands for any new class."""
         self.checkpoints: dict[str, Checkpoint] = {}
         self.drops_versions: set[str] = set()
         """The removed classes whose versions may go with them."""
         self.recorded: list[Event] = []
-        """What the line should say though no roster shows it."""
+        """Events for the history that comparing the two hierarchies would not show."""
         self.kem_keys: dict[str, bytes] = {}
         """The ML-KEM key of each public key that was given in its long form."""
         self._devices, self._until = dict(base.devices), dict(base.until)
@@ -45,7 +45,8 @@ class Draft:
     def replace(self, hierarchy: Hierarchy) -> None:
         """Start over from another hierarchy, such as a policy's.
 
-        End dates stay. So do a person's devices, if it gives them the key of any one of those.
+        End dates are kept. So are a person's devices, if the new hierarchy lists the key of any
+        one.
         """
         people, before = (
             dict(hierarchy.people),
@@ -65,7 +66,7 @@ class Draft:
         self._editable: set[int] = set()
 
     def names(self) -> dict[str, str]:
-        """Each class that there was at the start, with what it is called now."""
+        """Map each class's name before the edits to its name now."""
         return dict(zip(self._first_names, self.base.under, strict=True))
 
     def finish(self) -> Hierarchy:
@@ -77,7 +78,10 @@ class Draft:
         return person in self._members.get(class_name, ())
 
     def hierarchy(self) -> Hierarchy:
-        """As it stands, unchecked. Later edits may show through."""
+        """The edited hierarchy, unchecked.
+
+        It shares data with the draft, so later edits may alter it.
+        """
         readers = {
             name: kept
             for name, people in self._readers.items()
@@ -118,11 +122,14 @@ class Draft:
             links[name] = None
 
     def sign_class(self, name: str) -> None:
-        """From a new epoch on. The class is fully signed once the earlier ones are retired."""
+        """Require signatures from a new epoch on.
+
+        Files of earlier epochs need none until `retire`.
+        """
         self._signed.add(self._class(name))
 
     def keep_versions(self, seconds: int, class_name: str | None = None) -> None:
-        """With no class, in all of them and in those that are added later. 0 turns it off."""
+        """Set the period of one class, or of all present and future ones. 0 turns keeping off."""
         names = ["", *self._under] if class_name is None else [self._class(class_name)]
         self.keep.update(dict.fromkeys(names, seconds))
 
@@ -190,7 +197,10 @@ class Draft:
             readers.pop(person, None)
 
     def add_person(self, person: str, key: str) -> None:
-        """With no class. Someone whose key was revoked keeps theirs."""
+        """List a person's key without adding them to a class.
+
+        A revoked person keeps their classes.
+        """
         self.people[normal_name(person, "person")] = self._given(key)
 
     def remove_member(self, person: str, class_name: str | None = None) -> None:
@@ -226,7 +236,7 @@ class Draft:
                     self.remove_member(person, name)
 
     def replace_key(self, person: str, key: str) -> None:
-        """Every device of theirs ends, unless that is their first device's key already."""
+        """Give a person a new key, which ends all their devices unless the key is the same."""
         person, key = self._person(person), self._given(key)
         if self.people[person] != key:
             self._devices.pop(person, None)
@@ -266,7 +276,10 @@ class Draft:
         self._set_devices(person, [*devices, Device(name, key, invited_by)])
 
     def remove_device(self, person: str, name: str, keep: Collection[str] = ()) -> None:
-        """With all that it brought in, other than those to `keep`. With none left, it revokes."""
+        """Remove a device, and those that it invited unless they are in `keep`.
+
+        A person who has no device left is revoked.
+        """
         person = self._person(person)
         devices = {each.name: each for each in self.devices_of(person)}
         gone, *kept = (_device_name(each, person, devices) for each in (name, *keep))

@@ -37,9 +37,10 @@ def _wrapping_key(master: bytes, vault_id: bytes, ciphertext: bytes) -> bytes:
 
 
 def encapsulate(key: str, signed_kem_key: bytes) -> tuple[bytes, bytes]:
-    """A fresh secret, and its ciphertext, for an ML-KEM key that `key` has signed.
+    """Make a fresh secret, and its ciphertext, for an ML-KEM key that `key` has signed.
 
-    Without that, an admin could put their own in its place, and keep it past their removal.
+    Without that signature, an admin could swap in an ML-KEM key of their own, and go on using it
+    after their removal.
     """
     from cryptography.hazmat.primitives.asymmetric.mlkem import MLKEM768PublicKey
 
@@ -71,7 +72,7 @@ class Encapsulations:
         return _ENTRY.unpack(entry)[1] if (entry := self._entry(key)) else None
 
     def secret_of(self, identity: Identity) -> bytes:
-        """For a reader. Without an entry it is empty, which is no filter's root."""
+        """The secret that a reader decapsulates. With no entry it is empty, and opens no filter."""
         if not (entry := self._entry(identity.public_key)):
             return b""
         _, kem_key, ciphertext, _ = _ENTRY.unpack(entry)
@@ -79,7 +80,7 @@ class Encapsulations:
         return _bound(shared, identity.public_key, kem_key, ciphertext)
 
     def secret_for(self, key: str, master: bytes) -> bytes:
-        """The same, for an admin who makes that reader's filters."""
+        """A reader's secret, as an admin unwraps it in order to make that reader's filters."""
         if not (entry := self._entry(key)):
             raise IntegrityError("the manifest is signed but lacks someone's post-quantum key")
         _, _, ciphertext, wrapped = _ENTRY.unpack(entry)
@@ -88,9 +89,10 @@ class Encapsulations:
     def next(
         self, keys: Iterable[str], given: Mapping[str, bytes], master: bytes, is_new_master: bool
     ) -> "Encapsulations":
-        """Those of the next manifest, which lists `keys`. `given` has the newcomers' ML-KEM keys.
+        """The entries for the next manifest, which lists `keys`.
 
-        A dismissed admin knew every secret, so a new master comes with new ones.
+        `given` has the newcomers' ML-KEM keys. A dismissed admin knew every secret, so a new master
+        comes with new secrets for everyone.
         """
         starts = range(0, len(self.stored), _ENTRY.size)
         old = {bytes(self.stored[at : at + _ID_SIZE]): at for at in starts}

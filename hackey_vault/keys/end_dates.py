@@ -13,7 +13,10 @@ _DAY = 24 * 3600
 
 
 def end_of(value: object) -> float:
-    """In seconds since 1970. A date by itself lasts to the end of that day in UTC."""
+    """The moment that an end date means, in seconds since 1970.
+
+    A bare date lasts its day in UTC.
+    """
     if isinstance(value, str) and _DATE.match(text := value.strip().upper()):
         with suppress(ValueError):
             value = (date if _DATE.fullmatch(text) else datetime).fromisoformat(text)
@@ -27,7 +30,7 @@ def end_of(value: object) -> float:
 
 
 def future_end(until: date | str, now: float) -> int | None:
-    """For a command, which can also give "never"."""
+    """The end date that a command gave, which must lie in the future. "never" gives None."""
     if isinstance(until, str) and until.strip().lower() == "never":
         return None
     if (end := int(end_of(until))) <= now:

@@ -135,7 +135,7 @@ class RecordCheckpoint(Event, action="checkpoint"):
 
 
 class AcceptLoss(Event, action="accept"):
-    """Paths are secret and the history is not, so it says only how many findings there were."""
+    """An admin accepted a checkpoint's findings. The history is public, so it names no path."""
 
     name: str
     findings: int
@@ -174,7 +174,7 @@ class ReplaceKey(Event, action="replace key"):
 
 
 class RevokeKey(Event, action="revoke key"):
-    """It follows a `ReplaceKey` whose new key is one that nobody holds."""
+    """Follows a `ReplaceKey` whose new key is one that nobody holds."""
 
     person: str
 
@@ -190,7 +190,7 @@ class RemoveMember(Event, action="remove member"):
 
 
 class JoinAsReader(Event, action="read only"):
-    """It follows the person's `AddMember`."""
+    """Follows the `AddMember` of a person who joins as a read-only member."""
 
     person: str
     name: str
@@ -207,7 +207,7 @@ class Promote(Event, action="promote"):
 
 
 class OfAPerson(str):
-    """`PERSON/DEVICE` or `PERSON/CLASS`, for an event that has three things to say."""
+    """`PERSON/DEVICE` or `PERSON/CLASS`, for an event that must fit two names in one field."""
 
     __slots__ = ()
 
@@ -257,7 +257,7 @@ class Admit(Event, action="admit"):
 
 
 class Invite(Event, action="invite"):
-    """Storage could hide the invitation itself from an admin who wants to withdraw it."""
+    """Records an invitation, so the store cannot hide it from an admin who would withdraw it."""
 
     person: str
 
@@ -330,7 +330,7 @@ class Merge(Event, action="merge"):
 
 
 class TakeIn(Event, action="take in"):
-    """It follows the `AddClass` by which a recovery made a class of a directory that had none."""
+    """Follows the `AddClass` by which a recovery gave a class to stored files that had none."""
 
     name: str
 

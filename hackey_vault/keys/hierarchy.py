@@ -19,7 +19,7 @@ class Device(NamedTuple):
     name: str
     key: str
     invited_by: str = ""
-    """The name of the device that brought it in, unless an admin added it."""
+    """The name of the device that invited it. It is empty if an admin added it."""
 
 
 def known_name(text: str, kind: str, known: Collection[str]) -> str:
@@ -56,7 +56,7 @@ class Hierarchy:
     readers: Edges = field(default_factory=dict)
     """For each class that has any, those of its members who may only read."""
     devices: Mapping[str, Sequence[Sequence[str]]] = field(default_factory=dict)
-    """As they are stored, for each person who has more than a first. Ask `devices_of`."""
+    """The stored device list of each person with more than `main`. Read it with `devices_of`."""
     until: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     """For each class that has any, the times at which memberships are due to end."""
 
@@ -66,7 +66,7 @@ class Hierarchy:
         return [(who, name) for end, who, name in sorted(ends) if end <= now]
 
     def devices_of(self, person: str) -> list[Device]:
-        """The first has the key that `people` gives."""
+        """A person's devices. The first one has the key that `people` lists."""
         if person not in self.devices:
             return [Device(FIRST_DEVICE, self.people[person])] if person in self.people else []
         try:
@@ -76,7 +76,7 @@ class Hierarchy:
         return [first._replace(key=self.people[person]), *others]
 
     def member_keys(self, people: Iterable[str] | None = None) -> Iterator[tuple[str, str]]:
-        """Each person, of these or of all, once with the key of each of their devices."""
+        """Yield `(person, key)` for each device of these people, or of everyone."""
         for person in self.people if people is None else people:
             if person in self.devices:
                 yield from ((person, each.key) for each in self.devices_of(person))

@@ -1,10 +1,10 @@
-"""Invitations, their codes, and the requests that answer them.
+"""Invitations, their codes, and the requests that answer them. Each is stored as:
 
     signer's Ed25519 key 32 | signature 64 | JSON
 
 An invitation is signed by whoever makes it, and holds the public half of a one-time key. Its code
-holds the secret half and the invitation's digest, and the request is signed over both. So storage
-can neither make nor alter one, nor have a request answer another invitation than its own.
+holds the secret half and the invitation's id. A request is signed by that secret, over that id. So
+the store can neither make nor alter a request, nor have it answer a different invitation.
 """
 
 import json
@@ -39,7 +39,7 @@ def id_of(key: bytes | str) -> str:
 
 
 def id_of_invitation(signed: bytes) -> str:
-    """It covers the signer and the text, so no other signature makes it another invitation."""
+    """An invitation's id. It leaves out the signature, so signing again makes no new invitation."""
     return id_of(signed[:32] + signed[96:])
 
 
@@ -53,7 +53,7 @@ def _sealed(key: Ed25519PrivateKey, about: Statement, context: bytes, fields: ob
 
 
 def _opened(unverified: bytes, about: Statement, context: bytes) -> tuple[bytes, bytes]:
-    """Its signer and its JSON. Raises ValueError unless the signature holds."""
+    """Return a signed file's signer and JSON. Raises ValueError unless the signature holds."""
     signer, signature, text = unverified[:32], unverified[32:96], unverified[96:]
     if not (text and is_signed(signer, signature, about, context + text)):
         raise ValueError("its signature does not hold")
@@ -67,14 +67,14 @@ class Invitation(NamedTuple):
     device: str
     """The name of the device that a member invites. Empty if an admin invites a person."""
     classes: list[str]
-    """Their ids, in hex."""
+    """The ids of the classes that it grants, in hex."""
     read_only: bool
     until: int
     """When the memberships that it grants are due to end, or 0."""
     expires: int
     number: int
     digest: str
-    """With `number`, the manifest that its signer had. Only later lines can end it."""
+    """With `number`, the manifest that its signer had seen. Only later lines can end it."""
     signer: bytes = b""
     id: str = ""
     """The digest of its signer and its text."""
@@ -95,7 +95,10 @@ class Invitation(NamedTuple):
 
     @classmethod
     def verified(cls, unverified: bytes, vault_id: bytes) -> Self | None:
-        """It is signed by the key that it names. Whether that key may invite is for `trust/`."""
+        """Decode an invitation if the key that it names signed it.
+
+        Whether that key may invite anyone is for `trust/invitations.py` to decide.
+        """
         try:
             signer, text = _opened(unverified, Statement.INVITATION, vault_id)
             fields = json.loads(text)
@@ -141,7 +144,7 @@ class Code(Secret):
     ) -> None:
         self.trust, self.store, self.name = trust, store, name
         self.id = invitation_id
-        """Its invitation's, once that is signed."""
+        """The invitation's id, which is known only once the invitation is signed."""
         self._secret = secret or random_bytes(_SECRET_SIZE)
         self._key = Ed25519PrivateKey.from_private_bytes(derive(self._secret, Label.INVITATION_KEY))
         self.public = self._key.public_key().public_bytes_raw()

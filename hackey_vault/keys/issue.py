@@ -56,9 +56,10 @@ def issue(
     charter: Charter | None = None,
     heeded_after: float = 0.0,
 ) -> Manifest:
-    """Sign the manifest that follows `old`, as the first of a drafted `charter` if there is one.
+    """Make and sign the manifest that follows `old`.
 
-    Every writer will have seen it `heeded_after` seconds from now.
+    With a drafted `charter`, it becomes that charter's first manifest. `heeded_after` is the number
+    of seconds until every writer will have seen it.
     """
     keychain = Keychain(signer, old)
     if keychain.master is None:
@@ -124,9 +125,10 @@ def issue(
 
 
 def _rooted(hierarchy: Hierarchy, people: Iterable[str], vault: Manifest) -> list[tuple[str, str]]:
-    """Each of these people with each key that gets a root.
+    """Each of these people, with each of their keys that gets a root in the filters.
 
-    Nobody holds a revoked key, but a quantum computer could find it.
+    In a post-quantum vault a revoked key gets none. Nobody holds its secret, but a quantum computer
+    could find it.
     """
     return list(
         hierarchy.member_keys(
@@ -171,7 +173,10 @@ class _Issuer(Secret):
         self._secrets: dict[str, ClassSecret] = {}
 
     def _fresh(self) -> bytes:
-        """A salt or a class's id, which names the master."""
+        """A new salt or class id.
+
+        It starts with the master's id, so a reader knows which master to use.
+        """
         return self._master_id + random_bytes(SALT_SIZE - len(self._master_id))
 
     def records(self, rotation: Rotation, adopted: Mapping[str, Orphan]) -> dict[str, ClassRecord]:
@@ -233,7 +238,11 @@ class _Issuer(Secret):
     def _member_carriers(
         self, name: str, old: ClassRecord, secret: ClassSecret, context: bytes
     ) -> Sequence[PublishedFilter]:
-        """While n stays nobody has left, so each full carrier before the first newcomer stays."""
+        """The carriers that give a class's secret n to its members.
+
+        If n is unchanged then nobody has left, so the full carriers before the first newcomer are
+        reused.
+        """
         keys = _rooted(self._new, self._new.members[name], self._old)
         before = self._old.hierarchy
         carried = _rooted(before, before.members[name], self._old) if old.member_carriers else []

@@ -56,7 +56,7 @@ class Line(NamedTuple):
     by: str
     """The login and host that its signer gave."""
     via: str
-    """"command", "apply" or "watch"."""
+    """How the change was made: "command", "apply" or "watch"."""
     events: Sequence[Event]
     lost: Sequence[Loss] = ()
     restated: Sequence[Loss] = ()
@@ -67,11 +67,11 @@ class Line(NamedTuple):
     charter: int = 0
     signer: str = ""
     signature: str = ""
-    """Under a charter each line is signed by itself, since any admin could rewrite the rest."""
+    """Under a charter each line is signed separately, since any admin could rewrite the others."""
 
     @property
     def id(self) -> str:
-        """Names the line by what was signed, so that no other spelling makes it a new line."""
+        """The digest of the line without its signature, so signing again makes no new line."""
         return sha256(self._replace(signature="").encode())[:_ID_SIZE].hex()
 
     def signed_by(self, signer: Identity, vault_id: bytes, charter: int) -> Self:
@@ -106,7 +106,10 @@ class Line(NamedTuple):
 
     @classmethod
     def decode(cls, stored: bytes) -> "Line":
-        """An admin can sign nonsense. That gives `UNREADABLE`, and hides no other line."""
+        """Decode a line.
+
+        Nonsense, which an admin can sign, gives `UNREADABLE` and hides no other line.
+        """
         try:
             fields = json.loads(stored)
             lost = [

@@ -55,7 +55,7 @@ Buffer = bytes | memoryview
 
 
 class TooNew(UpgradeNeeded):
-    """Anyone can sign a manifest, so this tells who asks for a newer release."""
+    """A manifest needs a newer release. Anyone can sign one, so this also says who signed it."""
 
     fingerprint: str
     signer: bytes
@@ -63,7 +63,10 @@ class TooNew(UpgradeNeeded):
 
 
 class Manifest:
-    """Signed by its authority or an admin. Whether that authority is trusted is for the pin."""
+    """A manifest that its own authority, or one of its admins, has signed.
+
+    Whether that authority is trusted is for the judge to decide.
+    """
 
     ledger: object = None
     """Kept here by `Ledger.of`, so that the history is replayed once."""
@@ -126,7 +129,7 @@ class Manifest:
 
     @property
     def is_first(self) -> bool:
-        """Whether it starts a charter."""
+        """Whether this is the first manifest of its charter."""
         return self.number == self.charter.first
 
     @cached_property
@@ -158,7 +161,7 @@ class Manifest:
         return {name: position for position, name in enumerate(self.hierarchy.under)}
 
     def renamed(self, hierarchy: Hierarchy) -> "Manifest":
-        """To build a successor on: `hierarchy` is this one's, with other names for classes."""
+        """A view of this manifest with the class names of `hierarchy`, to build a successor on."""
         view = copy(self)
         view.hierarchy = hierarchy
         view.ledger = None
@@ -187,14 +190,14 @@ class Manifest:
 
     @cached_property
     def encapsulations(self) -> Encapsulations | None:
-        """None in a classical vault. They are the last piece, after every class's two."""
+        """The ML-KEM entries, which follow all the classes' records. None in a classical vault."""
         if not self.is_post_quantum:
             return None
         with _well_formed():
             return Encapsulations(self.vault_id, self._piece(2 * len(self.hierarchy.under)))
 
     def with_kem_key(self, key: str) -> str:
-        """A listed key, in a form that another branch of a post-quantum vault can take."""
+        """A listed key with its ML-KEM part, so that a recovery can add it to another branch."""
         kem_key = self.encapsulations and self.encapsulations.kem_key_of(key)
         return LongKey.of(key, kem_key) if kem_key else key
 
@@ -206,7 +209,7 @@ class Manifest:
 
     @cached_property
     def rules_by_id(self) -> dict[bytes, bytes]:
-        """For each class that has rules, those as they are stored."""
+        """The stored rules of each class that has any, by the class's id."""
         names = self.names_by_id.items() if "floors" in self.features else ()
         return {key: bytes(rules) for key, name in names if (rules := self._encoded(name)[1])}
 
@@ -248,7 +251,7 @@ class Manifest:
         return bytes(self._ancestors[(number - 1) * _DIGEST_SIZE : number * _DIGEST_SIZE])
 
     def is_of_the_line_of(self, newer: "Manifest") -> bool:
-        """Whether it is of the same vault, under that one's authority or a former one."""
+        """Whether this manifest is of `newer`'s vault, under its authority or a former one."""
         return self.vault_id == newer.vault_id and (
             self.fingerprint == newer.fingerprint or newer.charter.took_over_from(self.fingerprint)
         )
@@ -270,7 +273,11 @@ class Manifest:
         keep: int | None = None,
         encapsulations: Encapsulations | None = None,
     ) -> "Manifest":
-        """Ancestors past the first `agreed` are zeroed, so that every branch can follow."""
+        """Sign the next manifest.
+
+        It records zeros for the ancestors past the first `agreed`, so that a machine pinned on any
+        branch accepts a recovery.
+        """
         # Unlike the others, this feature is one manifest's alone: any successor can be written to.
         features = {*features, "moved"} if moved_to else set(features) - {"moved"}
         head = {"vault": self.vault_id.hex(), "number": line.number, "features": sorted(features)}

@@ -1,7 +1,7 @@
-"""The master: the secret from which whoever administers a vault makes h, n and K.
+"""The master: the secret from which admins derive each class's secret, key and extra root.
 
-Before any charter that is the authority's own secret, which is the same in all its vaults and is
-never handed out. Each charter has a new master, which its admins get through carriers.
+Before the first charter it is the authority's own secret, which is the same in all of its vaults
+and so is never handed out. Each charter has a new master, which its admins get through carriers.
 """
 
 import struct
@@ -51,7 +51,7 @@ class Master(Secret):
 
 
 def open_master(identity: Identity, manifest: Manifest) -> Master | None:
-    """None for anyone but the authority and its admins."""
+    """The master of a manifest, or None unless this identity is the authority or an admin."""
     charter = manifest.charter
     if identity.verifying_key == manifest.authority_key:
         return Master(identity, manifest)
@@ -68,7 +68,7 @@ def open_master(identity: Identity, manifest: Manifest) -> Master | None:
 
 
 def new_master(authority: Identity, vault_id: bytes) -> tuple[bytes, bytes]:
-    """Its id, and the master."""
+    """Return a new master's id, and that master."""
     master_id = random_bytes(_ID_SIZE)
     return master_id, _derived(authority, vault_id, master_id)
 

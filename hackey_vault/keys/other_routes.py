@@ -13,7 +13,10 @@ from .rotation import Rotation
 def keep_to_the_truth(
     rotation: Rotation, old: Hierarchy, new: Hierarchy, authority: str, admins: Mapping[str, str]
 ) -> None:
-    """Take out of `rotation.lost` what the same key opens still, and say so in its notes."""
+    """Drop from `rotation.lost` each class that the key still opens by another route.
+
+    A note in the rotation says so, lest an admin believe that the key is shut out.
+    """
     if not rotation.lost:
         return
     everything = {PublicKey(key).decrypting_half: _as_admin(name) for name, key in admins.items()}
@@ -50,7 +53,7 @@ def keep_to_the_truth(
 def _key_that_lost(
     holder: Holder, old: Hierarchy, new: Hierarchy, overseers: Collection[str]
 ) -> str:
-    """The decrypting half of one of their keys: one that is really shut out, if any is."""
+    """The decrypting half of a holder's key, preferring one that is not also an admin's."""
     keys = [key for _, key in old.member_keys([holder.person])]
     if holder.is_old_key and holder.person in new.people:
         staying = {key for _, key in new.member_keys([holder.person])}

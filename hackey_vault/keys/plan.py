@@ -1,4 +1,4 @@
-"""From a draft to all that its manifest must do and say."""
+"""Turn a draft into a plan of all that its manifest must change and record."""
 
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
@@ -22,12 +22,12 @@ from .writers import plan_writers
 
 class Plan(NamedTuple):
     old: Manifest
-    """With its classes under their new names."""
+    """The present manifest, with any renamed classes under their new names."""
     hierarchy: Hierarchy
     rotation: Rotation
     admins: Mapping[str, str]
     authority: str
-    """Its public key, afterwards."""
+    """The authority's public key after the change."""
     is_charter: bool
     is_claim: bool
 
@@ -115,7 +115,7 @@ def _plan_keeping(
 
 
 def _with_class_id(old: Manifest, event: events.Event) -> events.Event:
-    """A removed class's id tells a recovery that its directory has no business coming back."""
+    """Add a class's id to its removal, so a recovery distrusts files that reappear under it."""
     if isinstance(event, events.RemoveClass):
         return events.RemoveClass(event.name, old.record(event.name).id.hex())
     return event
@@ -124,7 +124,7 @@ def _with_class_id(old: Manifest, event: events.Event) -> events.Event:
 def _refuse_classical_keys(
     old: Manifest, listed: Iterable[tuple[str, str]], kem_keys: Mapping[str, bytes]
 ) -> None:
-    """One classical key would expose its classes."""
+    """Refuse a new key with no ML-KEM part, since one such key would expose all of its classes."""
     known = {key for _, key in old.hierarchy.member_keys()} | set(old.charter.keys.values())
     for person, key in listed:
         if key in known or is_revoked(key):
@@ -141,7 +141,7 @@ def _refuse_classical_keys(
 def _refuse_misfits(
     appointed: Mapping[str, str], admins: Mapping[str, str], authority: str, hierarchy: Hierarchy
 ) -> None:
-    """Each signature must lead to one name."""
+    """Refuse an admin's key that is someone else's too, so that each signature names one person."""
     for name, key in appointed.items():
         if key == authority:
             raise UsageError(f"the key given for {name} is the authority's own; use another")

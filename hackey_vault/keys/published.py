@@ -70,7 +70,7 @@ class ClassSecret(Secret):
         self.exchange_key = X25519PrivateKey.from_private_bytes(private)
 
     def reader_of(self, public: bytes) -> RootSource:
-        """Its root in the key filters of the class, at or below its own, that has this P."""
+        """This class's root in the key filters of the class whose P is `public`."""
         return RootSource.shared(Label.CLASS_ROOT, self.exchange_key, public, self.symmetric)
 
 

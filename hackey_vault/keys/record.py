@@ -31,7 +31,7 @@ class Writer(NamedTuple):
     last: int = 0
     """The last epoch in which they could write, or 0 while they can."""
     device: str = ""
-    """Its name, unless it is a person's first or an admin's key."""
+    """The device's name. It is empty for a person's first device, and for an admin's key."""
 
 
 class Keep(NamedTuple):
@@ -52,7 +52,7 @@ class Keep(NamedTuple):
         return max(self.since, now - self.seconds * 10**9)
 
     def with_period(self, seconds: int, now: int, heeded_at: int) -> "Keep":
-        """`heeded_at` is when every writer will know of the new rule."""
+        """The rule for a new period. `heeded_at` is when every writer will have seen it."""
         if not seconds:
             return Keep(self.seconds, 0)
         return Keep(seconds, self.earliest(now) if self.since else heeded_at)
@@ -82,7 +82,10 @@ class ClassRecord(NamedTuple):
     """Give n to the members."""
     past_epochs: bytes
     floor: int = 0
-    """The first epoch whose files are accepted. With one, so is no epoch that the record lacks."""
+    """The first epoch whose files are accepted.
+
+    Any floor also bars epochs that the record lacks.
+    """
     signed: int = 0
     """The first epoch whose files must be signed, if there is one."""
     writers: Sequence[Writer] = ()
@@ -94,11 +97,11 @@ class ClassRecord(NamedTuple):
         return 0 < self.signed <= self.floor
 
     def writers_in(self, epoch: int) -> dict[str, str]:
-        """Their names, by key."""
+        """The names of those who could write in an epoch, by their signing keys."""
         return {w.key: w.name for w in self.writers if w.first <= epoch <= (w.last or self.epoch)}
 
     def device_with(self, key: str) -> str:
-        """The name of the device that a writer's key is."""
+        """The name of the device that has this writer's key."""
         return next((w.device for w in reversed(self.writers) if w.key == key), "") or FIRST_DEVICE
 
     @property

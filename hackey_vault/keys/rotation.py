@@ -27,9 +27,9 @@ class Rotation:
     gained: list[Access] = field(default_factory=list)
     lost: list[Loss] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    """Access that seems to end, but goes on."""
+    """Sentences about access that the change seems to end, but does not."""
     floors: dict[str, int] = field(default_factory=dict)
-    """Those that rise."""
+    """The new floor of each class whose floor rises."""
     writers: dict[str, dict[str, str]] = field(default_factory=dict)
     """For each signed class, its writers' names by key."""
     checkpoints: dict[str, Checkpoint] = field(default_factory=dict)
@@ -38,7 +38,7 @@ class Rotation:
     kem_keys: Mapping[str, bytes] = field(default_factory=dict)
     """The ML-KEM key of each public key that was given in its long form."""
     features: set[str] = field(default_factory=set)
-    """The manifest features that it needs."""
+    """The manifest features that the change needs."""
 
 
 def plan_rotation(old: Hierarchy, new: Hierarchy, rotated: Collection[str] = ()) -> Rotation:

@@ -45,7 +45,7 @@ class ClassKeys(Secret):
         self.context = context
         self.record = record
         self.features = features
-        """Those that the manifest lists."""
+        """The features that the manifest lists."""
         self._identity = identity
         self.author = identity.verifying_key if identity else bytes(32)
         """The key that a stamp names as the writer's. It is zeros for keys that are on loan."""
@@ -93,7 +93,7 @@ class ClassKeys(Secret):
         return self._ciphers[epoch]
 
     def rederived_ciphers(self, epoch: int, salt: bytes) -> Iterator[AESGCM]:
-        """For admins alone: what that key may be, even if the epoch's manifest was lost."""
+        """The keys that an admin can derive from a salt, for an epoch whose manifest was lost."""
         for master in self._master.behind(salt, self.record.id) if self._master else ():
             secret = epoch_secret(class_key(master, self.context, salt), self.context, epoch)
             yield AESGCM(derive(secret, Label.FILE_WRAP))
@@ -124,7 +124,10 @@ class Keychain(Secret):
 
     @cached_property
     def openable(self) -> set[str]:
-        """What the order allows. For display only: `unlock` asks nothing but the filters."""
+        """The classes that the hierarchy allows.
+
+        It is for display: `unlock` relies on the filters alone.
+        """
         hierarchy = self._manifest.hierarchy
         if self.master:
             return set(hierarchy.under)
@@ -145,7 +148,7 @@ class Keychain(Secret):
         return secrets
 
     def _likeliest_first(self, name: str, record: ClassRecord) -> list[PublishedFilter]:
-        """Carriers take the members' devices in order, so counting spares trying each in turn."""
+        """A class's member carriers, starting with the one that this person's place suggests."""
         hierarchy, carriers = self._manifest.hierarchy, record.member_carriers
         earlier = takewhile(lambda person: person != self.person, hierarchy.members[name])
         devices = hierarchy.devices

@@ -49,7 +49,7 @@ def plan_writers(
 
 
 def require_signed_for_readers(old: Manifest, new: Hierarchy) -> None:
-    """Whoever reads an unsigned file can also make one."""
+    """Refuse a read-only member of an unsigned class, where a key that reads can also write."""
 
     def is_fully_signed(name: str) -> bool:
         return (
@@ -72,7 +72,7 @@ def require_signed_for_readers(old: Manifest, new: Hierarchy) -> None:
 def next_writers(
     old: ClassRecord, epoch: int, writers: Mapping[str, str], hierarchy: Hierarchy
 ) -> Sequence[Writer]:
-    """A record's list, for a new epoch in which these may write."""
+    """A class's list of writers, updated for a new epoch in which `writers` may write."""
     listed, staying = [], set()
     for each in old.writers:
         if each.last:

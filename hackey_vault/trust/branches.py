@@ -1,4 +1,8 @@
-"""Taking the endings of other branches into a recovery. Their grants stay behind."""
+"""Repeat in a recovery what other branches of the history took away, but not what they granted.
+
+The *base* is the manifest that the recovery builds on. In this module `ours` is always the base's
+side, and `theirs` is the other branch's.
+"""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
@@ -18,17 +22,23 @@ from .rights import Kind, Right, Rights
 
 class Branch(NamedTuple):
     tip: Manifest
-    """Its newest manifest."""
+    """The branch's newest manifest."""
     steps: Sequence[Step]
-    """Its lines that the base neither holds nor carries, and that end something."""
+    """The branch's lines that end something, and that the base neither holds nor carries."""
     floors: Sequence[UnmetFloor]
     is_clean: bool
-    """Whether everyone who could sign on it is still trusted. Only then is its roster believed,
-    where that gives an ended right back or names a key's successor."""
+    """Whether everyone who could sign on the branch is still trusted.
+
+    Only then is its roster believed when it gives an ended right back, or names the key that
+    replaced an ended one.
+    """
 
 
 def take_endings(draft: Draft, base: Manifest, branches: Sequence[Branch]) -> list[Right]:
-    """Take from the draft what the branches ended. Return those rights, for the line to restate."""
+    """Remove from the draft each right that a branch ended, and return those rights.
+
+    The recovery's line restates them, so that a later recovery can carry them in turn.
+    """
     ours = Rights(base)
     ended = [(right, theirs, branch) for branch in branches for right, theirs in _ended(branch)]
     ended_keys = {right.key for right, _, _ in ended if right.kind in (Kind.KEY, Kind.DEVICE)}
@@ -77,9 +87,9 @@ def _ended(branch: Branch) -> list[tuple[Right, Rights]]:
 
 
 def _was_ended_here_too(person: str, ours: Rights, theirs: Rights) -> bool:
-    """Whether the base has rekeyed or removed someone since it parted from the branch.
+    """Whether the base has also rekeyed or removed this person since it parted from the branch.
 
-    Then the keys that it now has for them are from after a loss, as the branch's are.
+    If so, the keys that the base now lists for them were made after the loss, and can stay.
     """
     shared = named_in(theirs.manifest)
     return any(
@@ -91,7 +101,7 @@ def _was_ended_here_too(person: str, ours: Rights, theirs: Rights) -> bool:
 
 
 def _end_all_keys(draft: Draft, person: str, successor: str | None) -> None:
-    """Someone whose key was replaced keeps their classes, with no key if none can be believed."""
+    """Replace all of a person's keys with `successor`, or revoke them if it cannot be used."""
     if person not in draft.people or draft.people[person] == successor:
         return
     if successor and draft.hierarchy().owner_of(successor) in (None, person):
@@ -101,7 +111,10 @@ def _end_all_keys(draft: Draft, person: str, successor: str | None) -> None:
 
 
 def _end_key(draft: Draft, right: Right, ours: Rights, staying: Collection[str]) -> None:
-    """Wherever the base lists it. Of the devices that it brought in, only the `staying` do."""
+    """End a key wherever the base lists it as a member's.
+
+    The devices that it invited go too, except those whose keys are in `staying`.
+    """
     for key, person, role in ours.ledger.routes(right.key):
         devices = draft.devices_of(person) if role is Role.MEMBER else []
         for device in (each for each in devices if each.key == key):
@@ -113,7 +126,10 @@ def _end_key(draft: Draft, right: Right, ours: Rights, staying: Collection[str])
 
 
 def _end_disputed_admissions(draft: Draft, ours: Ledger, theirs: Ledger) -> None:
-    """One code let in a different key on each branch. One is a thief's, and nothing says which."""
+    """Remove the device that an invitation let in, if the other branch let in a different key.
+
+    One of the two keys is a thief's, and nothing says which.
+    """
     for invitation_id, admitted in ours.admissions.items():
         if theirs.admissions.get(invitation_id, admitted) != admitted:
             for device in draft.devices_of(admitted.person):
@@ -128,7 +144,7 @@ def _dismiss(draft: Draft, ended: PublicKey) -> None:
 
 
 def _cut_routes(draft: Draft, parent: str, child: str, ours: Rights, theirs: Rights) -> None:
-    """Drop the link itself, and on any other way down, each link that only the base has."""
+    """Unlink `child` from `parent`, and cut any longer route that only the base has."""
     order = draft.hierarchy()
     between = order.at_or_below(parent) & order.at_or_above(child)
     their_names = {name: theirs.name_of(ours.id_of(name)) for name in between}
@@ -142,7 +158,10 @@ def _cut_routes(draft: Draft, parent: str, child: str, ours: Rights, theirs: Rig
 def _end_memberships(
     draft: Draft, order: Hierarchy, person: str, right: Right, ours: Rights, theirs: Rights
 ) -> None:
-    """The base may have given the person another way to the same classes. That ends too."""
+    """End or demote each of a person's memberships that would give them the ended right.
+
+    The base may have given them another route to the same classes, so that must end too.
+    """
     named = set(ours.names_in(right))
     for name in order.classes_of[person]:
         if not draft.is_member(person, name):
@@ -163,7 +182,10 @@ def _end_memberships(
 
 
 def _unwritable(right: Right, ours: Rights, theirs: Rights) -> set[str]:
-    """In the base's names, the classes that a demotion reached and that the branch keeps shut."""
+    """The classes at or below a demotion that the branch still bars the person from writing.
+
+    They are returned under the base's names.
+    """
     hierarchy = theirs.hierarchy
     reached = hierarchy.at_or_below(*theirs.names_in(right))
     reached.difference_update(*map(hierarchy.may_write, theirs.people_in(right)))

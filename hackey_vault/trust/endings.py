@@ -36,12 +36,16 @@ def is_ending(line: Line) -> bool:
 
 
 def last_ending(manifest: Manifest) -> Line | None:
-    """Whatever carries this one carries all before it, so it stands for them in a pickle."""
+    """The newest ending in a manifest's history.
+
+    A manifest that carries it carries all earlier ones too, so a pickle needs to name only this
+    one.
+    """
     return next(filter(is_ending, manifest.newest_lines()), None)
 
 
 def lines_since(manifest: Manifest, number: int) -> list[Line]:
-    """Oldest first. Opening a vault needs no more of the history than this."""
+    """The lines after manifest `number`, oldest first, without parsing the older history."""
     return list(takewhile(lambda line: line.number > number, manifest.newest_lines()))[::-1]
 
 
@@ -49,7 +53,7 @@ _named: WeakKeyDictionary[Manifest, dict[str, int]] = WeakKeyDictionary()
 
 
 def named_in(manifest: Manifest) -> dict[str, int]:
-    """The id of each line that a manifest holds or carries, with the line that first does."""
+    """Map the id of each line that a manifest holds or carries to the first line that does so."""
     if manifest not in _named:
         named: dict[str, int] = {}
         for line in manifest.lines:
@@ -61,10 +65,11 @@ def named_in(manifest: Manifest) -> dict[str, int]:
 
 
 def overruled_in(manifest: Manifest, since_charter: int) -> dict[str, int]:
-    """The ids that an authority has overruled, with the line that does.
+    """Map the id of each overruled ending to the number of the line that overrules it.
 
-    Lines from before the first charter have no signature of their own, and an admin could add one.
-    So they overrule only what was seen before any charter.
+    Only an authority may overrule. Lines from before the first charter have no signature of their
+    own, so an admin could add one. They therefore count only if `since_charter` is 0, which means
+    that the ending was itself seen before any charter.
     """
     found = {}
     for index, line in enumerate(manifest.lines):
@@ -76,10 +81,10 @@ def overruled_in(manifest: Manifest, since_charter: int) -> dict[str, int]:
 
 
 def carries_unproved(manifest: Manifest, ending: Pin) -> bool:
-    """For an ending of which only the pin is left, as release 1.1 remembered them.
+    """Whether a manifest carries an ending of which only a pin is left, as release 1.1 kept them.
 
-    What it ended is not known. So a recovery that skipped it is judged by what its history holds:
-    it must end something at that number or later, or have given that very manifest up by name.
+    A pin does not say what was ended. So a recovery that skipped its number is accepted if it ends
+    something at that number or later, or if it names that very manifest as given up.
     """
     if ending.led_to(manifest) or ending.digest[:ID_DIGITS] in named_in(manifest):
         return True
@@ -88,15 +93,15 @@ def carries_unproved(manifest: Manifest, ending: Pin) -> bool:
 
 
 class Comparison(NamedTuple):
-    """How a manifest stands to the history of a proof."""
+    """Which of a proof's endings a manifest carries."""
 
     missing: list[Step]
-    """The proof's endings that it does not carry."""
+    """The proof's endings that the manifest does not carry."""
     carried_at: dict[str, int]
-    """For each of the others, by id, the number of the manifest's line that carries it."""
+    """For the id of each carried ending, the number of the manifest's line that carries it."""
     overruled: set[str]
     is_complete: bool
-    """Whether its own history tells of each ending, so that it can take the proof's place."""
+    """Whether the manifest's own history records every ending, so that it can replace the proof."""
 
 
 def compare(proof: Manifest, manifest: Manifest) -> Comparison:
@@ -121,10 +126,11 @@ def compare(proof: Manifest, manifest: Manifest) -> Comparison:
 
 
 class _UnnamedRecovery:
-    """Judges a recovery that does not name an ending, by what its history holds.
+    """Decides whether a recovery carries an ending that it does not name.
 
-    Releases 1.0 and 1.1 named none, and no recovery can name one of which it had no proof. But
-    each renewed every key, so it carries an ending whose rights it took away again.
+    Recoveries by releases 1.0 and 1.1 named no endings, and no recovery can name one of which it
+    had no proof. But every recovery renews all keys, so it carries an ending if it took the same
+    rights away again.
     """
 
     def __init__(self, proof: Manifest, manifest: Manifest) -> None:
@@ -152,7 +158,7 @@ class _UnnamedRecovery:
         )
 
     def made_again(self, ending: Step) -> int:
-        """The line that took the same rights away, as `recover --remove` does; or 0."""
+        """The number of the line that ended the same rights, as `recover --remove` does, or 0."""
         rights = self._theirs.ended_by(ending) if self._steps else []
         numbers = [self._ended_at.get(self._comparable(each), 0) for each in rights]
         # A dismissed admin has the master, which only a dismissal here too is sure to renew.
@@ -163,7 +169,7 @@ class _UnnamedRecovery:
         return max(numbers) if is_carried else 0
 
     def merged(self, ending: Step) -> int:
-        """The line of a 1.1 recovery that merged the ending's branch and kept it; or 0."""
+        """The number of a 1.1 recovery that merged the ending's branch and kept it, or 0."""
         for line in (step.line for step in self._steps):
             is_named = any(isinstance(e, events.Carry | events.Overrule) for e in line.events)
             merges = [] if is_named else [e for e in line.events if isinstance(e, events.Merge)]

@@ -1,7 +1,8 @@
 """Whether a manifest meets the floors of another.
 
-A floor shuts out whoever had left before its epoch began. Epochs are numbered on each branch by
-itself, so a floor's number means the same only on branches that share that very epoch.
+A floor shuts out whoever had left before its epoch began. Each branch numbers its epochs
+independently, so a floor's number means the same on two branches only if they share that epoch. In
+this module `theirs` is the proof's side, and `ours` is that of the manifest being judged.
 """
 
 from collections.abc import Iterator
@@ -19,19 +20,22 @@ from .rights import Kind, Rights
 
 class UnmetFloor(NamedTuple):
     name: str
-    """The class, as the manifest that is judged calls it."""
+    """The class's name in the manifest that is being judged."""
     needed: int
-    """The floor that would meet it there. One past the present epoch means that none is safe."""
+    """The floor that this manifest would need. It is past the present epoch if none is safe."""
     id: str
-    """What an authority names, to overrule it."""
+    """The id by which an authority can overrule the floor."""
     line: Line | None
-    """The line that set it. An admin can raise a floor with none."""
+    """The line that set the floor. A dishonest admin can raise a floor without adding one."""
 
 
 def unmet_floors(
     proof: Manifest, manifest: Manifest, comparison: Comparison | None = None
 ) -> list[UnmetFloor]:
-    """A class that the manifest lacks meets any floor, since it accepts no file."""
+    """The proof's floors that a manifest does not meet.
+
+    A class that the manifest lacks meets any floor, since it accepts no file.
+    """
     unmet = []
     is_ancestor = proof.led_to(manifest)
     for class_id, rules in proof.rules_by_id.items():
@@ -58,7 +62,7 @@ def unmet_floors(
 
 
 def _shares_epoch(theirs: ClassRecord, ours: ClassRecord) -> bool:
-    """An epoch is known by the wrapped secret that it began with."""
+    """Whether both records have the floor's epoch, judged by the secret wrapped as it began."""
     if theirs.floor <= 1:
         return True
     before = theirs.floor - 1
@@ -66,7 +70,7 @@ def _shares_epoch(theirs: ClassRecord, ours: ClassRecord) -> bool:
 
 
 def _with_signing(floor: int, theirs: ClassRecord, ours: ClassRecord) -> int:
-    """A class that was fully signed must accept no epoch from before it was signed."""
+    """Raise a floor to our first signed epoch, if the proof had the class fully signed."""
     return max(floor, ours.signed or ours.epoch + 1) if theirs.is_fully_signed else floor
 
 
@@ -85,7 +89,7 @@ def _line_that_set(proof: Manifest, name: str, floor: int) -> Line | None:
 def _first_safe_epoch(
     proof: Manifest, line: Line | None, ours: ClassRecord, comparison: Comparison
 ) -> int:
-    """The first of our epochs that began once we carried every ending up to the floor's."""
+    """Our first epoch that began after we had carried every ending up to the floor's line."""
     last = line.number if line else proof.number
     endings = (each.id for each in proof.lines if each.number <= last and is_ending(each))
     carried_at = [comparison.carried_at.get(each) for each in endings]
@@ -99,7 +103,10 @@ def _first_safe_epoch(
 def _of_removed_classes(
     proof: Manifest, manifest: Manifest, comparison: Comparison
 ) -> Iterator[UnmetFloor]:
-    """A class that was retired and then removed has no record left to compare epochs with."""
+    """The unmet floors of classes that the proof's branch retired, and later removed.
+
+    The proof has no record of such a class to compare epochs with, so no epoch counts as safe.
+    """
     theirs, ours = Rights(proof), Rights(manifest)
     for step in comparison.missing:
         for right in theirs.ended_by(step):

@@ -16,7 +16,7 @@ class HalfEnded(NamedTuple):
     routes: list[Keyholder]
     """The places in which the vault still lists the key, or its person as an admin."""
     classes: frozenset[str]
-    """What those open."""
+    """The classes that those routes open."""
 
     @property
     def may_be_stolen(self) -> bool:

@@ -1,4 +1,7 @@
-"""Whether an invitation is still open. Storage can bring any back, so the history decides."""
+"""Whether an invitation is still open.
+
+The store can put an old one back, so the history decides.
+"""
 
 from enum import Enum, auto
 
@@ -21,7 +24,7 @@ class Standing(Enum):
     EXPIRED = auto()
     ENDED = auto()
     EARLY = auto()
-    """It names a manifest that this one has not reached."""
+    """The invitation was made under a newer manifest than this one."""
 
 
 def admitted_by(manifest: Manifest, invitation_id: str) -> str | None:
@@ -52,7 +55,11 @@ def inviting_device(invitation: Invitation, manifest: Manifest) -> str | None:
 
 
 def _may_invite(invitation: Invitation, manifest: Manifest) -> bool:
-    """An admin invites someone who has no key. A device invites its own person's next, alone."""
+    """Whether the invitation's signer may issue it.
+
+    An admin may invite someone who has no key. A member's device may invite only a new device for
+    the same person, with no classes.
+    """
     hierarchy = manifest.hierarchy
     if not invitation.device:
         return invitation.signer in manifest.signers and not hierarchy.has_key(invitation.person)
@@ -82,5 +89,5 @@ def _was_ended(invitation: Invitation, manifest: Manifest) -> bool:
 
 
 def is_new_to(manifest: Manifest, key: PublicKey) -> bool:
-    """Whether no half of a key is listed, or ever was. A newcomer makes theirs for the purpose."""
+    """Whether the vault has never listed either half of a key, as must be so for a newcomer's."""
     return Ledger.of(manifest).halves_ever_listed.isdisjoint(key.halves)

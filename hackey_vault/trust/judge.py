@@ -34,8 +34,10 @@ class Memory(NamedTuple):
     pin: Pin | None = None
     """The newest manifest that was seen in this very store."""
     proofs: Sequence[Manifest] = ()
-    """The newest manifest of each branch that was seen, wherever. They hold the endings, floors,
-    charters and former authorities."""
+    """The newest manifest of each branch that was seen, in any store.
+
+    Their histories hold the endings, floors, charters and former authorities.
+    """
     unproved: Sequence[Pin] = ()
     """Endings whose manifest this machine no longer has, or never kept."""
     told: Trust = Trust()
@@ -46,7 +48,7 @@ class Memory(NamedTuple):
 
 
 class Fault(Enum):
-    """Why a manifest is not even read."""
+    """Why a manifest is refused, even for reading."""
 
     NOT_THE_TOLD_AUTHORITY = auto()
     CLAIMED_FROM_THE_TOLD = auto()
@@ -72,7 +74,7 @@ class Fault(Enum):
 class Refusal(NamedTuple):
     fault: Fault
     against: Pin
-    """What was seen or told, and that the manifest does not follow from."""
+    """What the machine had seen or been told, which the manifest contradicts."""
 
 
 class Verdict(NamedTuple):
@@ -80,15 +82,15 @@ class Verdict(NamedTuple):
     missing: Sequence[Line] = ()
     """The remembered endings that the manifest does not carry."""
     floors: Sequence[UnmetFloor] = ()
-    """The remembered floors that it does not meet. They bind reads all the same."""
+    """The remembered floors that the manifest does not meet. Reads must still obey them."""
     unproved: Sequence[Pin] = ()
-    """Those of `Memory.unproved` that it does not carry."""
+    """The endings in `Memory.unproved` that the manifest does not carry."""
     hearsay: Sequence[str] = ()
-    """The ids that it lacks, of endings or a charter known only from a sender or a trust line."""
+    """The ids of missing endings or charters that are known only from a pickle or a trust line."""
     is_news: bool = False
-    """Whether to keep it as a proof, as none that is kept was built on it."""
+    """Whether to keep the manifest as a proof, because no kept proof was built on it."""
     replaces: Sequence[Manifest] = ()
-    """The proofs that need not be kept beside it."""
+    """The proofs that this manifest makes redundant."""
 
     @property
     def may_write(self) -> bool:
@@ -96,13 +98,17 @@ class Verdict(NamedTuple):
 
     @property
     def lacking_ids(self) -> list[str]:
-        """For a pickle, so that its receiver writes no sooner than its sender."""
+        """The ids of all that is missing.
+
+        A pickle passes them on, so its receiver cannot write either.
+        """
         ids = [*(line.id for line in self.missing), *self.hearsay]
         ids += [pin.digest[:ID_DIGITS] for pin in self.unproved]
         return ids + [f"floor-{each.id}" for each in self.floors]
 
 
 def judge(memory: Memory, manifest: Manifest) -> Verdict:
+    """Decide whether a manifest is refused, may only be read, or may be written under."""
     refusal = (
         _against_what_was_told(memory.told, manifest)
         or _against_the_sender(memory, manifest)
@@ -188,7 +194,10 @@ def _against_the_pin(memory: Memory, manifest: Manifest) -> Refusal | None:
 
 
 def _another_authority(memory: Memory, manifest: Manifest, seen: Pin) -> Refusal | None:
-    """No signature vouches for a claim, so only the user can accept one."""
+    """Refuse a manifest of another authority, unless it is a claim that the user has just accepted.
+
+    The old authority does not sign a claim, so only the user can vouch for one.
+    """
     if manifest.vault_id.hex() != seen.vault:
         return Refusal(Fault.OTHER_AUTHORITY, seen)
     if not manifest.charter.took_over_from(seen.fingerprint):
@@ -197,7 +206,7 @@ def _another_authority(memory: Memory, manifest: Manifest, seen: Pin) -> Refusal
 
 
 def under_the_present_authority(proofs: Sequence[Manifest]) -> list[Manifest]:
-    """Each claim that a machine accepts makes the list of former authorities longer."""
+    """The proofs from after the latest claim, which are those with the most former authorities."""
     most = max((len(each.charter.former) for each in proofs), default=0)
     return [each for each in proofs if len(each.charter.former) == most]
 
@@ -219,7 +228,7 @@ def _against_the_authorities(memory: Memory, manifest: Manifest) -> Refusal | No
 
 
 def _against_the_kind(memory: Memory, manifest: Manifest) -> Refusal | None:
-    """A vault is post-quantum from its start, and for good."""
+    """Refuse a classical manifest of a vault that was once seen to be post-quantum."""
     for seen in () if manifest.is_post_quantum else (memory.pin, *map(Pin.of, memory.proofs)):
         if seen and seen.is_post_quantum:
             return Refusal(Fault.NO_LONGER_POST_QUANTUM, seen)
@@ -229,7 +238,10 @@ def _against_the_kind(memory: Memory, manifest: Manifest) -> Refusal | None:
 def _against_dismissals(
     memory: Memory, manifest: Manifest, proof: Manifest, lacking: Sequence[Line]
 ) -> Refusal | None:
-    """An old copy can be read, but not one that an admin may have signed after their removal."""
+    """Refuse a manifest that an admin may have signed after the machine saw them removed.
+
+    A true old copy is not refused, so that a backup can still be read.
+    """
     if manifest.signer == manifest.authority_key or any(map(manifest.led_to, memory.proofs)):
         return None
     for line in lacking:
@@ -246,6 +258,7 @@ def _dismissed_by(line: Line) -> list[bytes]:
 
 
 def _lacking_hearsay(memory: Memory, manifest: Manifest) -> list[str]:
+    """The ids, from a pickle or a trust line, that the manifest neither carries nor overrules."""
     told, charter = memory.told, manifest.charter
     sender = Pin("", "", memory.sender.number, memory.sender.digest)
     wanted = list(memory.sender.endings[sender.led_to(manifest) :])

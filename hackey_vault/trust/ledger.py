@@ -48,7 +48,7 @@ class KnownClass:
     name: str
     """Its present name, or its last."""
     birth: str
-    """The id of the line that added it, and its name there."""
+    """The id of the line that added the class, and the name that it had then."""
     is_removed: bool = False
     removed_id: str = ""
     """Its id in hex, if it was removed by a release that records that."""
@@ -84,7 +84,7 @@ class Departure(NamedTuple):
 
     keyholder: Keyholder
     line: Line
-    """The line by which it last lost the class. It has the keys of every epoch begun before."""
+    """The line by which the key last lost the class. The key opens every epoch begun before."""
 
 
 class Ledger:
@@ -137,13 +137,16 @@ class Ledger:
         return Step(line, named, {person: own[0] for person, own in keys.items()}, lost)
 
     def _known(self, name: str) -> KnownClass:
-        """A class that no line added is there only if an admin has rewritten the history."""
+        """The class of this name. One is made up if an admin left its line out of the history."""
         if name not in self.classes:
             self.classes[name] = KnownClass(name, f"/{name}")
         return self.classes[name]
 
     def _losses(self, line: Line, keys: Mapping[str, list[PublicKey]]) -> list[KeyLoss]:
-        """A line's `lost` goes by name, and one name can have a member's key and an admin's."""
+        """Turn a line's `lost`, which lists names, into the keys that lost each class.
+
+        One name can have both a member's key and an admin's, and a line may end only one of them.
+        """
         overseers = [ending for event in line.events if (ending := _overseer_ended_by(event))]
         lost = [KeyLoss(overseers, list(self.classes.values()))] if overseers else []
         only_as_admin = {each.person for each in overseers} - {
@@ -163,7 +166,7 @@ class Ledger:
         return lost
 
     def _settle_classes(self) -> None:
-        """The roster is signed as a whole, so it has the last word on which classes there are."""
+        """Make the replayed classes agree with the roster, which has the last word."""
         for name in self.classes.keys() - self._hierarchy.under.keys():
             self.classes.pop(name).is_removed = True
         for name in self._hierarchy.under:
@@ -235,7 +238,7 @@ class Ledger:
 
     @cached_property
     def admissions(self) -> dict[str, Admit]:
-        """By its id, how each invitation was used."""
+        """For the id of each used invitation, the event that admitted someone by it."""
         admitted = (each for each in self.events() if isinstance(each, events.Admit))
         return {each.request.partition("-")[0]: each for each in admitted}
 
@@ -286,7 +289,7 @@ class Ledger:
 
     @cached_property
     def recoveries(self) -> list[Line]:
-        """The lines that gave manifests, or a branch, up. Nobody knows whom those had let in."""
+        """The lines that gave up manifests or a branch. Nobody knows whom those had let in."""
         return self._lines_with(events.Recover, events.Merge, events.Carry, events.Overrule)
 
     @cached_property
@@ -341,9 +344,9 @@ class Ledger:
         return bool(is_unknown or self.forgers(name) or self.former_writers(name))
 
     def first_sound_epoch(self, name: str) -> int:
-        """The first epoch whose files need no rewriting.
+        """The first epoch of a class whose files `reencrypt` need not rewrite.
 
-        No ended key has it, no former writer could sign in it, and nobody has asked for new keys
+        No ended key opens it, no former writer could sign in it, and nobody has rotated the class
         since. An epoch that began only because someone joined is as sound as the one before.
         """
         if name not in self._sound_epochs:  # it is asked for each file
@@ -398,7 +401,10 @@ class Ledger:
 
 
 def _keys_before(lines: list[Line], hierarchy: Hierarchy) -> list[dict[str, list[PublicKey]]]:
-    """Lines name a person's key only as it ends, so keys are wound back from the present roster."""
+    """For each line, the keys that the people whom it names had just before it.
+
+    A line records a person's key only when that key ends, so this works back from today's roster.
+    """
     wound_back: dict[str, list[PublicKey]] = {}
 
     def keys_of(person: str) -> list[PublicKey]:

@@ -133,7 +133,7 @@ class TakenRights:
         return name not in self._present.under and self._classes.get(name, False)
 
     def links(self) -> set[tuple[str, str]]:
-        """Each as its parent and its child."""
+        """The links that a command removed, each as its parent and its child."""
         return {link for link, by_command in self._links.items() if by_command}
 
     # Access

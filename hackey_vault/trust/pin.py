@@ -32,10 +32,13 @@ class Pin(NamedTuple):
         return is_there and manifest.digest_of(self.number).hex() == self.digest
 
     def is_skipped_by(self, manifest: Manifest) -> bool:
-        """Whether a recovery left a gap at the pinned number. A gap stands for no ending."""
+        """Whether a recovery left a gap at the pinned number. A gap carries no ending."""
         return 0 < self.number < manifest.number and not any(manifest.digest_of(self.number))
 
     def is_behind(self, other: "Pin") -> bool:
-        """Pins of two authorities have no order: a claim may have been accepted meanwhile."""
+        """Whether this pin is older than another of the same authority.
+
+        Pins of two authorities are not ordered, since a claim may have been accepted between them.
+        """
         is_same = self.fingerprint == other.fingerprint
         return is_same and (self.charter, self.number) < (other.charter, other.number)

@@ -1,8 +1,9 @@
-"""A recovery's plan: what to take from the other branches, and what to say that it took.
+"""A recovery's plan: what to take from the other branches, and how to record that in its line.
 
-The vault goes on from the survey's *base*, with the endings of every other branch, under a number
-above every lost one. Skipped and disputed numbers get no digest, so that any pin accepts the
-result. Whether a machine then writes under it is for the judge, who goes by the endings it names.
+The recovery builds on the survey's *base*, adds the endings of every other branch, and takes a
+number above every lost one. It records no digest for a skipped or disputed number, so that a
+machine with any pin accepts it. The judge then lets that machine write only if the recovery names
+the endings that the machine remembers.
 """
 
 from collections.abc import Collection, Iterable
@@ -33,7 +34,7 @@ class RecoveryPlan:
 
     @cached_property
     def _admins(self) -> set[bytes]:
-        """The base's signers, without those whom the request leaves out."""
+        """The signing keys of the base's authority and admins, less those being removed."""
         keys = (
             key
             for name, key in self.survey.charter.keys.items()
@@ -44,7 +45,7 @@ class RecoveryPlan:
 
     @cached_property
     def _trusted(self) -> set[bytes]:
-        """Those of them who will still be signers afterwards."""
+        """The keys in `_admins` that will still be signers after the recovery."""
         if self._base is None:
             return set()
         if self.survey.lost_charter:
@@ -96,7 +97,10 @@ class RecoveryPlan:
 
     @cached_property
     def _to_overrule(self) -> list[Step]:
-        """Those that end the very key that is now the authority's, and so cannot be carried."""
+        """The endings that dismissed the present authority's key as an admin's.
+
+        A recovery by that key cannot carry them, so it has to overrule them.
+        """
         own = self._base.authority_key if self._base else b""
         return [
             step
@@ -134,14 +138,17 @@ class RecoveryPlan:
         return {tip: unmet_floors(tip, base) for tip in self._unmerged} if base else {}
 
     def _may_take(self, tip: Manifest, floor: UnmetFloor) -> bool:
-        """A floor can lock every file away, so none is taken on a dismissed admin's word."""
+        """Whether a trusted key set this floor.
+
+        A floor can lock every file away, so none is taken on a dismissed admin's word.
+        """
         signer = tip.proven_signer(floor.line) if floor.line and floor.line.charter else tip.signer
         is_trusted = tip.signer in self._trusted and signer in self._trusted
         return is_trusted and floor.id not in self.overruled
 
     @cached_property
     def branches(self) -> list[Branch]:
-        """Those from which something is taken, or that stand in the way of some machine's pin."""
+        """The branches to merge: each gives an ending or a floor, or may be some machine's pin."""
         found = []
         for tip, steps in self._unmerged.items():
             assert self._base is not None
@@ -155,7 +162,7 @@ class RecoveryPlan:
 
     @property
     def floors_not_taken(self) -> list[UnmetFloor]:
-        """They go on binding the machines that saw them, until they are met or overruled."""
+        """The floors that the recovery leaves out. Machines that saw them still cannot write."""
         return [
             floor
             for tip, floors in self._floors.items()
@@ -191,7 +198,10 @@ class RecoveryPlan:
         return [*opening, *self._naming(), *(right.restated() for right in rights)]
 
     def _naming(self) -> Iterable[events.Event]:
-        """A line stands for the endings that it carries in turn, so those are named with it."""
+        """The events that name each ending which the recovery carries or overrules.
+
+        If such a line carried other endings in its turn, those are named too.
+        """
         overruled = list(self.overruled)
         carried: list[str] = []
         steps = (step for each in self._unmerged.values() for step in each)
@@ -218,7 +228,7 @@ class RecoveryPlan:
         return base.number
 
     def in_the_way(self, base: Manifest) -> list[Position]:
-        """What is stored, and is not of the history that the vault carries on."""
+        """The positions of the stored manifests that are not part of the recovered history."""
 
         def stays(charter: int, manifest: Manifest | None) -> bool:
             if not (manifest and manifest.is_of_the_line_of(base)):

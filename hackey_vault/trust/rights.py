@@ -30,7 +30,7 @@ class Kind(Enum):
     OPENS = "opens"
     """To open each of the classes, through whichever membership."""
     STAYING = "staying"
-    """To be a member of the class past a time, which follows it among the classes."""
+    """To be a member of the class past a time, which is stored as the last item of `classes`."""
     LINK = "link"
     """For the first class to be above the second."""
     UNSIGNED = "unsigned"
@@ -47,7 +47,7 @@ class Right(NamedTuple):
 
     @property
     def time(self) -> int:
-        """For `Kind.STAYING`. An admin can restate nonsense, which is taken to end nothing."""
+        """The end date of a `Kind.STAYING` right. If an admin wrote nonsense, it ends nothing."""
         last = "".join(self.classes[-1:])
         return min(int(last), LAST_END) if last.isdecimal() and len(last) < 12 else LAST_END
 
@@ -163,7 +163,7 @@ class Rights:
         return any(name in reach(person) for person in self.people_in(right) for name in names)
 
     def not_given_back(self, right: Right) -> Right | None:
-        """What is left of an ended right once this manifest's later grants are taken off."""
+        """The part of an ended right that this manifest has not granted again, or None."""
         if right.kind is not Kind.OPENS:
             return None if self.still_grants(right) else right
         opened = set[str]().union(*map(self.hierarchy.opened_by, self.people_in(right)))

@@ -31,11 +31,11 @@ class Evidence(NamedTuple):
     """The fingerprint of the authority to go by."""
     vault_id: bytes
     memory: Memory
-    """This machine's, with the proofs that other machines exported."""
+    """This machine's memory, with the proofs that other machines exported."""
     stored: Mapping[Position, Manifest | None]
     """Each manifest in the store, whoever signed it, or None if it is damaged."""
     charter_numbers: Sequence[int] = ()
-    """Those that have a file in the store, intact or not."""
+    """The numbers of the charters that have a file in the store, intact or not."""
     firsts: Sequence[Manifest] = ()
     """Manifests that the store keeps for having started a charter."""
 
@@ -72,7 +72,10 @@ class Survey:
     # The base
 
     def _meets_the_trust_line(self, manifest: Manifest) -> bool:
-        """A charter that the user was told of counts, unless they give it up by its number."""
+        """Whether a manifest matches the user's trust line.
+
+        The line's charter is ignored if the user has given that charter up with `--after-charter`.
+        """
         told = self.memory.told
         if told.charter <= self.request.after[0]:
             told = Trust(told.fingerprint, told.vault)
@@ -86,7 +89,11 @@ class Survey:
         return any(each.is_post_quantum for each in own) or bool(pin and pin.is_post_quantum)
 
     def _may_be_base(self, manifest: Manifest) -> bool:
-        """Not what an admin signed who may have been dismissed since, for it can grant anything."""
+        """Whether the recovery may build on a manifest.
+
+        It may not if the signer is an admin who may have been dismissed since, because such a
+        manifest could grant anything.
+        """
         if (
             not self._meets_the_trust_line(manifest)
             or self.is_post_quantum > manifest.is_post_quantum
@@ -99,7 +106,7 @@ class Survey:
         return not (is_lost or manifest.signers & self._dismissed_elsewhere(manifest))
 
     def _dismissed_elsewhere(self, manifest: Manifest) -> set[bytes]:
-        """The keys that the authority ended as admins' in a charter that a manifest passes over."""
+        """The admins' keys that the authority dismissed in a charter which this manifest lacks."""
         others = [each for each in self.ends if each.charter.digest != manifest.charter.digest]
         return {
             ending.keyholder.key.signing_half
@@ -112,7 +119,7 @@ class Survey:
 
     @cached_property
     def _followed(self) -> list[Manifest]:
-        """The ends that this machine would go on to."""
+        """The ends that this machine's pin would accept."""
         pinned = Memory(self.memory.pin)
         return [e for e in self.ends if self._may_be_base(e) and not judge(pinned, e).refusal]
 
@@ -163,7 +170,7 @@ class Survey:
 
     @cached_property
     def last(self) -> Position:
-        """The highest numbers that any machine can have pinned."""
+        """The highest charter and manifest numbers that any machine can have pinned."""
         charter, number = map(max, self.last_seen, self.request.after)
         stored = self.evidence.stored
         # A damaged manifest may have been seen whole, so names in the store count, within reason.
@@ -220,14 +227,14 @@ class Survey:
         return bool(self.request.after[0]) or any(n <= self.charter.number for n in self.rivals)
 
     def charters_to_name(self) -> list[str]:
-        """Those that the next charter passes over, though their endings are carried."""
+        """The ids of the charters that the next one gives up, although it carries their endings."""
         charters = [each.charter for each in self.ends if self._is_rival(each)]
         charters += [self.charter] * self._gives_charters_up
         digests = (each.digest_of(n + 1) for each in charters for n in range(each.number))
         return [each[:ID_DIGITS] for each in digests if each not in (GIVEN_UP, NEVER_USED)]
 
     def earlier_charters(self, number: int) -> list[str]:
-        """For a new charter, the digests of those on which all agree. The rest are given up."""
+        """The `earlier` list of a new charter: the undisputed digests, with the rest given up."""
         agreed = 0 if self._gives_charters_up else self.charter.number
         digests = [*map(self.charter.digest_of, range(1, agreed + 1))]
         digests += [GIVEN_UP] * (self.last[0] - agreed)
@@ -250,5 +257,5 @@ class Survey:
 
 
 def _ends(manifests: Sequence[Manifest]) -> list[Manifest]:
-    """Those on which no other was built."""
+    """The manifests on which none of the others was built."""
     return [each for each in manifests if sum(map(each.led_to, manifests)) == 1]
