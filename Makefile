@@ -10,7 +10,7 @@ WORKERS ?= $(shell $(PYTHON) -c "import os; print(min(os.cpu_count() + 1, 4))")
 # uv compiles nothing ahead, so without this every process would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark windows
 
 demo: $(VENV)/core.installed
 	$(BIN)/python examples/story.py
@@ -28,6 +28,10 @@ lint: $(VENV)/test.installed $(VENV)/lint.installed
 
 benchmark: $(VENV)/benchmark.installed
 	$(BIN)/python -m benchmarks
+
+# Under Wine. For only some tests: make windows TESTS="tests/windows -k large"
+windows: $(VENV)/test.installed
+	VENV=$(VENV) tests/windows/wine $(TESTS)
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
