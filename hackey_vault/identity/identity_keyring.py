@@ -26,7 +26,7 @@ may_prompt = True
 
 
 def _sure_to_be_found() -> KeyringBackend | None:
-    """The Secret Service, where `keyring` would choose it. Its own search runs other programs."""
+    """The Secret Service, if `keyring` would choose it, without its search that runs programs."""
     from importlib.metadata import entry_points
 
     if (

@@ -8,11 +8,11 @@ from .keys import refuse_secret
 
 _NAME = re.compile(r"\w[\w.@+-]{0,63}")
 LONGEST_SPELLING = 512
-"""No longer text is normalised, since a run of accents takes quadratic time to put in order."""
+"""The longest text to normalise, since ordering a run of accents takes quadratic time."""
 
 
 def fold(text: str) -> str:
-    """Letter case, and how an accent is encoded, make no difference to a name."""
+    """The form in which names are compared, without letter case or the encoding of accents."""
     return unicodedata.normalize("NFC", text.lower())
 
 

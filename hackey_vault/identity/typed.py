@@ -29,7 +29,7 @@ _INVISIBLE = dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
 
 
 def decode(data: bytes, otherwise: str = "") -> str:
-    """From UTF-8, -16 or -32, or failing those from `otherwise`, to plain spaces and newlines."""
+    """Decode UTF-8, -16, -32 or else `otherwise`, and simplify its spaces and newlines."""
     try:
         text = data.decode(json.detect_encoding(data), "strict" if otherwise else "replace")
     except UnicodeDecodeError:
@@ -40,7 +40,7 @@ def decode(data: bytes, otherwise: str = "") -> str:
 
 
 def has_key(text: str) -> bool:
-    """Whether it holds at least the start of a public key."""
+    """Whether the text holds at least the start of a public key."""
     return bool(_START.search(text.lower()))
 
 

@@ -23,11 +23,11 @@ class FileChange(NamedTuple):
     to: str | None
     by: str | None
     is_proved: bool
-    """Whether their own signature says so. Otherwise any writer of the class could have."""
+    """Whether the author signed the change. If not, any writer could have used their name."""
 
 
 def file_changes(place: Place, manifest: Manifest) -> list[FileChange]:
-    """Of a file, or of all that is or was below a folder."""
+    """The changes to a file, or to all that is or was below a folder."""
     (folder, top), names = place, names_by_key(manifest)
     claimed = {key[:AUTHOR_SIZE]: name for key, name in names.items()}
 

@@ -20,7 +20,7 @@ from .settings import Settings
 
 
 def elsewhere(settings: Settings, store: str, options: Mapping[str, Any] | None = None) -> Vault:
-    """The same identity and trust, at another store."""
+    """Open another store with the same identity and trust."""
     if not store.strip():
         raise UsageError("the store is empty; give its path or URL")
     location = named.location(store)

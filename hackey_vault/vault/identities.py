@@ -20,7 +20,7 @@ Reference = tuple[str | None, str | None]
 
 
 def load(reference: Reference) -> Identity:
-    """For a command that opens no vault."""
+    """Load an identity for a command that opens no vault."""
     return load_identity(*reference) if any(reference) else choose(lambda: None)[1]
 
 
@@ -70,7 +70,7 @@ def _fitting(
 
 
 def _public_key(identity: str | None, key_file: str | None) -> str:
-    """No passphrase is asked for a file that may turn out to be of no use."""
+    """An identity's public key, found without asking for a passphrase that may be needless."""
     with suppress(IdentityError, UsageError):
         stated = key_file and identity_file.stated_public_key(key_file)
         return stated or load_identity(identity, key_file).public_key

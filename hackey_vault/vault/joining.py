@@ -24,7 +24,7 @@ JOINING_DIR = "joining"
 _NAME = re.compile("([0-9a-f]{32})(?:-([0-9a-f]{32}))?")
 _MOST_BYTES = 1 << 16
 _MOST_REQUESTS = 100
-"""That are read for one invitation, since storage can plant any number."""
+"""The most requests to read for one invitation, since the store can plant any number."""
 
 
 class Pending(NamedTuple):
@@ -32,9 +32,9 @@ class Pending(NamedTuple):
 
     invitation: Invitation
     classes: list[str]
-    """Those that it grants, by their present names."""
+    """The classes that it grants, by their present names."""
     keys: list[PublicKey]
-    """Those that have asked to be admitted by it, the earliest first."""
+    """The keys that have asked to be admitted by it, the earliest first."""
 
 
 def address_of(vault: Vault) -> tuple[str, str]:
@@ -131,7 +131,7 @@ def requests_by(store: Backend, key: str) -> list[str]:
 
 
 def why_not_open(store: Backend, manifest: Manifest, invitation_id: str) -> str | None:
-    """In words, for someone whom an invitation has not let in."""
+    """Why an invitation cannot admit anyone, in words for its holder, or None if it can."""
     if person := admitted_by(manifest, invitation_id):
         return (
             f"the invitation was already used, by another key, to join as {person}. If that was "

@@ -15,13 +15,13 @@ _STORED = re.compile(f"(?:.*/)?({CLASSES_DIR}/[0-9a-f]{{32}})[^/]*(.*)", re.DOTA
 
 
 def stored_path(vault: Vault, path: AnyPath) -> str:
-    """From the top of the store."""
+    """The path of a file in the store, from the store's top."""
     folder, inside = paths.for_reading(vault, path)
     return folder.stored_path(inside)
 
 
 def plain_path(vault: Vault, stored: str) -> str:
-    """`stored` may start with the path or URL of the store, or of any copy of it."""
+    """The vault path for a stored one, which may start with the address of any copy."""
     match = _STORED.fullmatch(stored.strip().replace("\\", "/"))
     if not match:
         raise UsageError(f"{stored!r} is not a stored path, which has {CLASSES_DIR}/ID/ in it")

@@ -136,7 +136,7 @@ def _day(text: str, today: date) -> date:
 
 
 def _number_in(names: tuple[str, ...], word: str) -> int:
-    """From 1, for a name or its first three letters or more. 0 for any other word."""
+    """The place of a word among names, from 1, or 0. Three letters of a name are enough."""
     return next((n for n, name in enumerate(names, 1) if name.startswith(word) and word[2:]), 0)
 
 
@@ -160,12 +160,12 @@ def _zone(text: str | None) -> tzinfo | None:
 
 
 def as_datetime(moment: int) -> datetime:
-    """Rounded up, so that what happened at the moment has happened by the result."""
+    """A moment as a datetime, rounded up so that it is not before what happened then."""
     return _EPOCH + timedelta(microseconds=-(-moment // 1000))
 
 
 def describe(moment: int) -> str:
-    """For a person, in the local zone."""
+    """A moment as a person would read it, in the local zone."""
     shown = datetime.fromtimestamp(moment // _SECOND, UTC).astimezone().isoformat(" ")
     return f"{shown[:19]} {shown[19:]}"
 

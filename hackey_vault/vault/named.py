@@ -55,7 +55,7 @@ def location(store: str, folder: str = "") -> str:
 
 
 def shown(store: str) -> str:
-    """Without the password or token that a URL can hold."""
+    """A store's address to print, without the password or token that a URL can hold."""
     if "://" not in store:
         return store
     return re.sub(r"(://[^/:@]*):[^/]*@", r"\1@", store).partition("?")[0]
@@ -159,7 +159,7 @@ def _require_cheap_to_parse(text: str) -> None:
 
 
 def _table(value: object, what: str, known: tuple[str, ...] = ()) -> dict[str, Any]:
-    """A misspelt `trust` must not be passed over."""
+    """Check a TOML table, and refuse unknown keys, so a misspelt `trust` is not ignored."""
     if not isinstance(value, dict):
         raise UsageError(f"{what} is not a table, such as [vaults.work]")
     table = {key.strip().lower(): item for key, item in value.items()}
@@ -189,7 +189,7 @@ def _quoted(text: str) -> str:
 
 
 def _save(path: str, data: bytes) -> None:
-    """For its owner alone, since a store's URL can hold a password."""
+    """Save the file for its owner alone, since a store's URL can hold a password."""
     temporary = f"{path}.{os.getpid()}"
     with suppress(FileNotFoundError):
         os.unlink(temporary)

@@ -16,9 +16,9 @@ _PASSED_ON = ".passed-on"
 class Pinned(NamedTuple):
     pin: Pin
     reset: str = ""
-    """Differs after each `trust --reset`, and each claim that was accepted."""
+    """A random mark that changes with each `trust --reset`, and each accepted claim."""
     is_own: bool = False
-    """Whether this copy lacks an ending, and was declared a vault of its own."""
+    """Whether `trust --reset` made this copy a separate vault, because it lacks an ending."""
 
 
 _unsaved: dict[str, Pinned] = {}

@@ -1,7 +1,7 @@
 """A folder of *proofs*: the newest manifest of each branch of a vault that this machine has seen.
 
-They are public data. They prove the endings and floors that the machine holds other manifests to,
-and give a recovery whatever the store has lost.
+They are public data. They prove the endings and floors that later manifests must carry, and they
+give a recovery whatever the store has lost.
 """
 
 import os
@@ -33,7 +33,7 @@ class Proofs:
         self._removal = os.path.join(directory, "removal")
 
     def stamp(self) -> object:
-        """Differs after every change, since each adds a byte to one file."""
+        """A value that changes with the proofs, since each change adds a byte to one file."""
         return state.stamp(self._changes), *_unsaved.get(self._directory, ())
 
     def _names(self) -> list[str]:
@@ -91,7 +91,7 @@ class Proofs:
             unsaved.pop(_name(each), None)
 
     def settle(self, unproved: Pin) -> None:
-        """Forget the pin of an ending, since a proof now stands for it."""
+        """Forget an ending's pin, now that a proof covers that ending."""
         with suppress(OSError):
             if unproved.fingerprint:
                 self.set_removal_pin_aside()
@@ -118,6 +118,7 @@ class Proofs:
     # An admin can sign a manifest that has lost keys. The last that was made here has not.
 
     def note_as_published(self, manifest: Manifest) -> None:
+        """Keep the last manifest signed here, in case an admin drops keys from a later one."""
         with suppress(OSError):
             state.save(self._published, manifest.data)
 

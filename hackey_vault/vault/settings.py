@@ -76,7 +76,7 @@ class Settings:
         ).as_of(at)
 
     def as_of(self, when: "When | None") -> Self:
-        """A time such as "2h" is settled now, so that it means one moment wherever this goes."""
+        """These settings at a past time. "2h" is fixed now, so it means one moment everywhere."""
         if when is None:
             return self
         from .moments import exactly, parse_moment
@@ -85,7 +85,7 @@ class Settings:
 
 
 def own_identity(identity: str | None, key_file: PathLike | None) -> tuple[str | None, str | None]:
-    """For a command that needs no vault: the identity that the others would use."""
+    """The identity that other commands would use, for a command that needs no vault."""
     reference = identity_reference(identity, key_file)
     return reference if any(reference) else _identity(None, None, _choose(None)[1])
 

@@ -16,7 +16,7 @@ from . import named, relocation
 from .settings import Settings
 
 SHOWN_DIGITS = 12
-"""Of an ending's id."""
+"""How many digits of an ending's id are shown."""
 _RESET = "If that is expected, run `hackey trust --reset`"
 _GO_ON = (
     "After a restore from backup, an admin must run `hackey recover`; if that finds nothing, give "

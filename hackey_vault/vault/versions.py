@@ -40,7 +40,7 @@ class Version(NamedTuple):
     by: str | None
     """Who wrote it, if that is known. It is their own word for it."""
     ended: str | None
-    """"replace", "edit", "delete" or "rename". None for the file that is there now."""
+    """What ended it: "replace", "edit", "delete" or "rename". None for the present file."""
     until: datetime | None
 
 
@@ -60,7 +60,7 @@ def paths_below(place: Place) -> list[Path]:
 
 
 def versions(vault: Vault, path: AnyPath) -> list[Version]:
-    """Newest first. For a file, it looks at nothing but that file's own directory of notes."""
+    """The versions of a path, newest first. For a file, only its own notes are read."""
     place, authors = live_place(vault, path), _authors(vault.manifest())
     folder = place.folder
 
@@ -79,7 +79,7 @@ def versions(vault: Vault, path: AnyPath) -> list[Version]:
 
 
 def open_version(place: Place, id: str, prefetch: int) -> tuple[StoredFile, State]:
-    """The caller closes the file."""
+    """Open one version of a path. The caller closes the file."""
     if place.path:
         with History(*place, prefetch) as history:
             for version, state in _versions_in(place.folder, history, {}):

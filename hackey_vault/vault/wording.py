@@ -87,7 +87,7 @@ def no_such_class(manifest: Manifest, name: str) -> str:
 
 
 def read_only_member(manifest: Manifest, key: str | None, class_name: str) -> str:
-    """`key` is None for keys that were lent."""
+    """The message for someone who may only read a class. `key` is None for lent keys."""
     if key is None:
         return (
             f"{class_name} is a signed class, which borrowed keys can only read; work as a writer"
