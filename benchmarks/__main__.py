@@ -9,7 +9,8 @@ from importlib import import_module
 from pathlib import Path
 
 from . import report
-from .frame import BENCHMARKS, Bench, Benchmark
+from .frame import BENCHMARKS, Bench, Benchmark, OfRelease
+from .program import HACKEY
 from .timing import Row
 
 
@@ -25,13 +26,16 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help="a benchmark or a group, from below")
-    add("--rounds", type=int, help="3, or 1 with --tenfold")
+    add("--rounds", type=int, help="5, or 3 with --tenfold")
+    add("--release", metavar="COMMIT", help="against that release, and not against the peers")
     add("--tenfold", action="store_true", help="at ten times the size")
     add("--on", choices=["memory", "disk"], help="and not on both")
     add("--memory", default="/dev/shm", metavar="FOLDER", help="on tmpfs (%(default)s)")
     add("--disk", default="/var/tmp", metavar="FOLDER", help="on a real disk (%(default)s)")
     add("--write", type=Path, metavar="PAGE", help="put the rows into docs/performance.md")
     arguments = parser.parse_args()
+    if arguments.release and arguments.write:
+        parser.error("the page compares with peers, so leave out --write or --release")
     if unknown := set(arguments.names) - {each.name for each in BENCHMARKS} - set(groups):
         parser.error(f"no such benchmark: {', '.join(unknown)}")
     return arguments
@@ -47,10 +51,14 @@ def media(each: Benchmark, arguments: argparse.Namespace) -> list[str]:
 
 def measure(each: Benchmark, medium: str, arguments: argparse.Namespace) -> list[Row]:
     rows, scale = [], 10 if arguments.tenfold else 1
-    rounds = arguments.rounds or (1 if arguments.tenfold else 3)
+    rounds = arguments.rounds or (3 if arguments.tenfold else 5)
     with tempfile.TemporaryDirectory(prefix="hackey-", dir=getattr(arguments, medium)) as home:
         os.environ.update(HACKEY_STATE_DIR=f"{home}/state", HACKEY_CONFIG_DIR=f"{home}/config")
         for row in each.function(Bench(Path(home), scale, rounds, medium == "disk")):
+            if arguments.release:
+                if isinstance(row.ours, OfRelease) or (rows and rows[-1].work == row.work):
+                    continue  # it names another contender, which did not run
+                row = row._replace(against=f"release {arguments.release}")
             if arguments.tenfold and medium == "disk":
                 row = row._replace(work=f"{row.work}, on disk")
             print(report.line(row), flush=True)
@@ -69,6 +77,7 @@ def main() -> None:
         for each in sorted(BENCHMARKS, key=lambda each: each.group != "files")
         if each.name in names or (not each.slow and (each.group in names or not names))
         if each.scales or not arguments.tenfold
+        if each.in_releases or not arguments.release
     ]
     programs = sorted({program for each in chosen for program in each.programs})
     if missing := [program for program in programs if not shutil.which(program)]:
@@ -77,6 +86,13 @@ def main() -> None:
         del os.environ[name]
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each command would compile its imports
 
+    with tempfile.TemporaryDirectory(prefix="hackey-release-") as folder:
+        if arguments.release:
+            HACKEY.build_release(arguments.release, Path(folder))
+        measure_all(chosen, arguments)
+
+
+def measure_all(chosen: list[Benchmark], arguments: argparse.Namespace) -> None:
     machine = report.machine(arguments.disk)
     print(machine, "", report.HEAD, sep="\n", flush=True)
     failed = []
@@ -94,6 +110,7 @@ def main() -> None:
                 table = "tenfold" if arguments.tenfold else medium
                 report.write(arguments.write, "growth" if each.name == "growth" else table, rows)
                 report.replace(arguments.write, "machine", machine)
+                arguments.write.with_suffix(".svg").write_text(report.chart_of(arguments.write))
     if failed:
         sys.exit(f"failed: {', '.join(failed)}")
 

@@ -10,7 +10,8 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from tests.support.secret_service import PROGRAMS, keyring_session
 
 from .frame import Bench, benchmark
-from .samples import HACKEY, SMALL, Sample, new_key, small_files
+from .program import HACKEY
+from .samples import SMALL, Sample, new_key, small_files
 from .timing import Command, Contender, Row, run
 
 IMPORTS = "import fsspec, typer; from cryptography.hazmat.primitives.ciphers.aead import AESGCM"
@@ -48,12 +49,12 @@ def exchange(times: int) -> None:
         private.exchange(public)
 
 
-@benchmark(*PROGRAMS, scales=False)
+@benchmark(*PROGRAMS, scales=False, in_releases=True)
 def start_up(bench: Bench) -> Iterator[Row]:
     small = Sample(bench.home / "small", 10, 10)
     contenders = {
-        "imports": Contender(Command(sys.executable, "-c", IMPORTS)),
         "file": cat(small),
+        "imports": Contender(Command(sys.executable, "-c", IMPORTS)),
         "deep": cat(Sample(bench.home / "deep", 100, 100, fanout=1)),
     }
     with keyring_session(bench.home) as session:

@@ -45,13 +45,13 @@ def _put_and_get(
     )
 
 
-@benchmark(room=4 * GIB)
+@benchmark(room=4 * GIB, in_releases=True)
 def signed_large(bench: Bench) -> Iterator[Row]:
     source = large_file(bench.home / "source", bench.scale * GIB)
     yield from _put_and_get(bench, source, f"{bench.scale} GiB", GIB)
 
 
-@benchmark()
+@benchmark(in_releases=True)
 def signed_small(bench: Bench) -> Iterator[Row]:
     count = bench.scale * 5_000
     source = small_files(bench.home / "source", count)

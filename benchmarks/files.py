@@ -31,13 +31,13 @@ def _large(bench: Bench) -> dict[str, tuple[Command, Command, partial[None]]]:
     }
 
 
-@benchmark("age", disk=True, room=2 * GIB)
+@benchmark("age", disk=True, room=2 * GIB, in_releases=True)
 def put_large(bench: Bench) -> Iterator[Row]:
     puts = {name: Contender(put, finish=empty) for name, (put, _, empty) in _large(bench).items()}
     yield from bench.rows(f"`put` {bench.scale} GiB", puts, fills=GIB)
 
 
-@benchmark("age", disk=True, room=4 * GIB)
+@benchmark("age", disk=True, room=4 * GIB, in_releases=True)
 def get_large(bench: Bench) -> Iterator[Row]:
     out, gets = bench.home / "out", {}
     for name, (put, get, _) in _large(bench).items():
@@ -52,7 +52,7 @@ def get_large(bench: Bench) -> Iterator[Row]:
     yield from bench.rows(f"`get` {bench.scale} GiB", gets, fills=GIB)
 
 
-@benchmark("rclone", disk=True)
+@benchmark("rclone", disk=True, in_releases=True)
 def put_small(bench: Bench) -> Iterator[Row]:
     home, count = bench.home, bench.scale * FILES
     sample, source, crypt = Sample(home / "ours"), small_files(home / "in", count), home / "crypt"
@@ -73,7 +73,7 @@ def _synced(bench: Bench) -> tuple[Sample, int]:
     return sample, count
 
 
-@benchmark("rclone", disk=True)
+@benchmark("rclone", disk=True, in_releases=True)
 def get_small(bench: Bench) -> Iterator[Row]:
     (sample, count), home = _synced(bench), bench.home
     clear, check = (
@@ -87,7 +87,7 @@ def get_small(bench: Bench) -> Iterator[Row]:
     yield from bench.rows(f"`get -r` {count:,} files of 4 KiB", contenders)
 
 
-@benchmark("rclone", disk=True)
+@benchmark("rclone", disk=True, in_releases=True)
 def sync_idle(bench: Bench) -> Iterator[Row]:
     (sample, count), home = _synced(bench), bench.home
     contenders = {

@@ -8,7 +8,12 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from .program import HACKEY
 from .timing import GIB, Contender, Measure, Row, race, touch_memory
+
+
+class OfRelease(Measure):
+    """Of the same work, done by an earlier release."""
 
 
 class Bench(NamedTuple):
@@ -22,7 +27,11 @@ class Bench(NamedTuple):
     def race(
         self, contenders: Mapping[str, Contender], *, fills: int = 0, brief: bool = False
     ) -> dict[str, Measure]:
-        """`fills` is how many bytes a run writes. `brief` work gets three times the rounds."""
+        """`fills` is how many bytes a run writes. `brief` work gets three times the rounds.
+
+        If there is a release to compare with, the first contender races the same work done by
+        that release, whose result stands for all the others.
+        """
 
         def settle() -> None:
             if self.on_disk:
@@ -30,7 +39,12 @@ class Bench(NamedTuple):
             if fills:
                 touch_memory(min(fills, GIB) * 5 // 4)
 
-        return race(contenders, self.rounds * (3 if brief else 1), settle)
+        rounds = self.rounds * (3 if brief else 1)
+        if not HACKEY.release:
+            return race(contenders, rounds, settle)
+        name, first = next(iter(contenders.items()))
+        found = race({name: first, "": HACKEY.as_release(first)}, rounds, settle)
+        return dict.fromkeys(contenders, OfRelease(*found.pop(""))) | found
 
     def rows(
         self, work: str, contenders: Mapping[str, Contender], *, fills: int = 0, brief: bool = False
@@ -50,6 +64,7 @@ class Benchmark(NamedTuple):
     scales: bool
     room: int
     slow: bool
+    in_releases: bool
 
     @property
     def name(self) -> str:
@@ -64,7 +79,12 @@ BENCHMARKS: list[Benchmark] = []
 
 
 def benchmark(
-    *programs: str, disk: bool = False, scales: bool = True, room: int = 0, slow: bool = False
+    *programs: str,
+    disk: bool = False,
+    scales: bool = True,
+    room: int = 0,
+    slow: bool = False,
+    in_releases: bool = False,
 ) -> Callable[[Function], Function]:
     """Register a benchmark that needs these programs.
 
@@ -72,10 +92,11 @@ def benchmark(
     - `scales`: it heeds `Bench.scale`, and so takes part in --tenfold.
     - `room`: the bytes that it keeps at once. If ten times that is too much, it goes to the disk.
     - `slow`: it is run only when it is named.
+    - `in_releases`: its first contender is a `hackey` command that --release can do too.
     """
 
     def register(function: Function) -> Function:
-        BENCHMARKS.append(Benchmark(function, programs, disk, scales, room, slow))
+        BENCHMARKS.append(Benchmark(function, programs, disk, scales, room, slow, in_releases))
         return function
 
     return register

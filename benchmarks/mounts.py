@@ -12,7 +12,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from .frame import Bench, benchmark
-from .samples import HACKEY, SMALL, Sample, small_files
+from .program import HACKEY
+from .samples import SMALL, Sample, small_files
 from .timing import MIB, Command, Contender, Row, remove, run
 
 FILES = 3_000
@@ -26,7 +27,7 @@ class Mount:
     ) -> None:
         """`command` serves `store` in the foreground, once it is given a mount point."""
         self._store, self._point = store, store.with_suffix(".mounted")
-        self._command, self._env = [*map(str, command), str(self._point)], env
+        self._command, self._env = [*command, self._point], env
         self._process: subprocess.Popen[bytes] | None = None
         self._point.mkdir()
         self.folder = self._point / inside
@@ -40,7 +41,7 @@ class Mount:
             remove(self._store)
             run("cp", "-a", self._store.with_suffix(f".{state}"), self._store)
         quiet = dict.fromkeys(("stdout", "stderr"), subprocess.DEVNULL)
-        self._process = subprocess.Popen(self._command, env=self._env, **quiet)
+        self._process = subprocess.Popen(list(map(str, self._command)), env=self._env, **quiet)
         while not os.path.ismount(self._point):
             if self._process.poll() is not None:
                 raise RuntimeError(f"{self._command} ended without mounting")
@@ -99,7 +100,7 @@ def _each(
     return {name: mount.contender(script, check, state) for name, mount in mounts.items()}
 
 
-@benchmark("fusermount3", "gocryptfs", "tar", disk=True)
+@benchmark("fusermount3", "gocryptfs", "tar", disk=True, in_releases=True)
 def mount_small(bench: Bench) -> Iterator[Row]:
     bench = _briefly(bench)
     count, archive = bench.scale * FILES, bench.home / "tree.tar"
@@ -118,7 +119,7 @@ def mount_small(bench: Bench) -> Iterator[Row]:
         yield from bench.rows(f"mount: `rm -r` {files}", removal)
 
 
-@benchmark("fusermount3", "gocryptfs", disk=True, room=4 * LARGE * MIB)
+@benchmark("fusermount3", "gocryptfs", disk=True, room=4 * LARGE * MIB, in_releases=True)
 def mount_large(bench: Bench) -> Iterator[Row]:
     bench = _briefly(bench)
     count = bench.scale * LARGE

@@ -4,25 +4,28 @@ import os
 import platform
 import re
 import shutil
+import statistics
 import textwrap
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
+from . import chart
 from .timing import GIB, MIB, Row, run
 
 HEAD = (
-    "| work | ours | against | theirs | ratio | CPU ratio | our peak | theirs |\n"
-    "|---|--:|---|--:|--:|--:|--:|--:|"
+    "| work | ours | against | theirs | ratio | spread | rounds | CPU ratio | our peak | theirs |\n"
+    "|---|--:|---|--:|--:|--:|--:|--:|--:|--:|"
 )
 _PEERS = {"age": "--version", "rclone": "version", "gocryptfs": "-version"}
 
 
 def line(row: Row) -> str:
-    ours, theirs = row.ours, row.theirs
+    ours, theirs, ratios = row.ours, row.theirs, row.ratios
     cells = [
         row.work, f"{ours.seconds:.3f} s", row.against, f"{theirs.seconds:.3f} s",
-        f"{ours.seconds / theirs.seconds:.2f}",
+        f"{statistics.median(ratios):.2f}",
+        f"{ratios[0]:.2f} to {ratios[-1]:.2f}" if len(ratios) > 1 else "", str(len(ratios)),
         f"{ours.cpu / theirs.cpu:.2f}" if theirs.cpu else "",
         *(f"{each.peak / MIB:.0f} MiB" if each.peak else "" for each in (ours, theirs)),
     ]  # fmt: skip
@@ -69,3 +72,13 @@ def write(page: Path, table: str, rows: Sequence[Row]) -> None:
     lines = [*_part(page, table)[1].strip().splitlines()[2:], *map(line, rows)]
     merged = {tuple(each.split("|")[1:4:2]): each for each in lines}
     replace(page, table, "\n".join([HEAD, *merged.values()]))
+
+
+def chart_of(page: Path) -> str:
+    """Drawn from the page's table, so that it also shows the rows that were not run this time."""
+    bars = []
+    for each in _part(page, "memory")[1].strip().splitlines()[2:]:
+        work, _, against, _, ratio, spread = (cell.strip() for cell in each.split("|")[1:7])
+        lowest, highest = map(float, spread.split(" to ") if spread else (ratio, ratio))
+        bars.append(chart.Bar(work, against, float(ratio), lowest, highest))
+    return chart.draw(bars)

@@ -16,7 +16,8 @@ from hackey_vault import generate_identity
 
 from .frame import Bench, benchmark
 from .peers import rclone
-from .samples import HACKEY, large_file, small_files
+from .program import HACKEY
+from .samples import large_file, small_files
 from .timing import MIB, Command, Contender, Row, remove, run
 
 ROUND_TRIP = 0.02
@@ -83,7 +84,8 @@ class _Commands:
         remote |= {"ACCESS_KEY_ID": _USER, "SECRET_ACCESS_KEY": _PASSWORD}
         self._remote = {f"RCLONE_CONFIG_FAR_{name}": value for name, value in remote.items()}
         self._remote |= {"AWS_CA_BUNDLE": "", "AWS_EC2_METADATA_DISABLED": "true"}
-        self.ours("init")()
+        with HACKEY.oldest():
+            self.ours("init")()
         self.ours("class", "add", "c0")()
 
     def ours(self, *words: object, login: str = "fixed keys") -> Command:
@@ -129,21 +131,21 @@ def _renaming(command: Callable[[str, str], Command], names: Iterator[str]) -> C
     return Contender(lambda: command(next(names), next(names))())
 
 
-@benchmark("minio", "rclone")
+@benchmark("minio", "rclone", in_releases=True)
 def s3_small(bench: Bench) -> Iterator[Row]:
     count = bench.scale * FILES
     source = small_files(bench.home / "in", count)
     yield from _put_and_get(bench, source, f"{count:,} files of 4 KiB")
 
 
-@benchmark("minio", "rclone", room=5 * LARGE)
+@benchmark("minio", "rclone", room=5 * LARGE, in_releases=True)
 def s3_large(bench: Bench) -> Iterator[Row]:
     source = large_file(bench.home / "in", bench.scale * LARGE)
     size = f"{bench.scale * LARGE // MIB:,} MiB"
     yield from _put_and_get(bench, source, size)
 
 
-@benchmark("minio", "rclone")
+@benchmark("minio", "rclone", in_releases=True)
 def s3_rename(bench: Bench) -> Iterator[Row]:
     count = bench.scale * FILES
     source = small_files(bench.home / "in", count)

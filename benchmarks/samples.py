@@ -1,15 +1,14 @@
 """Throwaway vaults and data."""
 
 import os
-import sysconfig
 from pathlib import Path
 
 from hackey_vault import Authority, HackeyFileSystem, generate_identity
 from hackey_vault.identity.keys import Identity
 
+from .program import HACKEY
 from .timing import MIB, Command, remove, run
 
-HACKEY = Path(sysconfig.get_path("scripts"), "hackey")
 SMALL = 4096
 
 
@@ -29,7 +28,8 @@ class Sample:
         generate_identity(file=home / "root.key")
         self.top_key = generate_identity(file=home / "top.key", post_quantum=post_quantum)
         self.authority = Authority(self.vault, key_file=home / "root.key")
-        self.authority.init(post_quantum=post_quantum)
+        with HACKEY.oldest():
+            self.hackey("root", "init", *["--post-quantum"] * post_quantum)
         change = self.authority.change().add_class("c0")
         depths = [1]
         for index in range(1, classes):

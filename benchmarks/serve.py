@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from .frame import Bench, benchmark
-from .samples import HACKEY, Sample, large_file, small_files
+from .program import HACKEY
+from .samples import Sample, large_file, small_files
 from .timing import GIB, MIB, Contender, Row, run
 
 if TYPE_CHECKING:

@@ -34,6 +34,8 @@ class Measure(NamedTuple):
     cpu: float
     peak: int = 0
     """The resident bytes of its largest process, or 0 if it ran in the benchmark's own."""
+    rounds: tuple[float, ...] = ()
+    """The seconds of each round, where this sums up several."""
 
 
 class Command:
@@ -76,6 +78,12 @@ class Row(NamedTuple):
     against: str
     theirs: Measure
 
+    @property
+    def ratios(self) -> list[float]:
+        """One for each round, lowest first. Within a round, both met much the same machine."""
+        pairs = zip(self.ours.rounds, self.theirs.rounds, strict=True)
+        return sorted(ours / theirs for ours, theirs in pairs)
+
 
 def _cpu_of(pid: int) -> float:
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
@@ -104,11 +112,12 @@ def race(
             gc.collect()
             found[name].append(contenders[name].measure())
             contenders[name].finish()
-    return {name: _summary(*zip(*each, strict=True)) for name, each in found.items()}
+    return {name: _summary(each) for name, each in found.items()}
 
 
-def _summary(seconds: tuple[float], cpu: tuple[float], peaks: tuple[int]) -> Measure:
-    return Measure(statistics.median(seconds), statistics.median(cpu), max(peaks))
+def _summary(rounds: list[Measure]) -> Measure:
+    seconds, cpu, peaks, _ = zip(*rounds, strict=True)
+    return Measure(statistics.median(seconds), statistics.median(cpu), max(peaks), seconds)
 
 
 def run(*command: object, env: Mapping[str, str] | None = None) -> bytes:
