@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, ExitStack, suppress
 
-from hackey_vault import FileChanged
+from hackey_vault import FileChanged, FileStatus
 
 from .file import Handle, OpenFile
 from .nodes import Link, Node, refusal
@@ -22,8 +22,9 @@ class Entries:
         self._alone = alone
 
     def mkdir(self, folder: Node, name: str, mode: int) -> Node:
-        self._fs.mkdir(self._tree.path_to_change(folder, name), permissions=mode)
-        node = self._made(folder, name)
+        path = self._tree.path_to_change(folder, name)
+        self._fs.mkdir(path, permissions=mode)
+        node = self._made(folder, path, FileStatus("directory", 0, mode, time.time_ns()))
         node.is_marked = True
         self._tree.times.listed(node, ())
         with suppress(OSError):  # the node is counted, so the kernel must get it
@@ -31,12 +32,15 @@ class Entries:
         return node
 
     def symlink(self, folder: Node, name: str, target: str) -> Node:
-        self._fs.symlink(target, self._tree.path_to_change(folder, name))
-        return self._made(folder, name)
+        path = self._tree.path_to_change(folder, name)
+        self._fs.symlink(target, path)
+        size = len(target.encode("utf-8", "surrogateescape"))
+        return self._made(folder, path, FileStatus("symlink", size, 0o777, time.time_ns()))
 
     def mknod(self, folder: Node, name: str, mode: int) -> Node:
-        self._fs.open(self._tree.path_to_change(folder, name), "xb", permissions=mode).close()
-        return self._made(folder, name)
+        path = self._tree.path_to_change(folder, name)
+        self._fs.open(path, "xb", permissions=mode).close()
+        return self._made(folder, path, FileStatus("file", 0, mode, time.time_ns()))
 
     def copy(self, source: Node, folder: Node, name: str) -> Node:
         """Stand in for a hard link: a new file with all that the source shows in this mount.
@@ -62,17 +66,19 @@ class Entries:
             ):
                 for offset in range(0, source.size, _COPIED_AT_ONCE):
                     copy.write(file.read(offset, _COPIED_AT_ONCE))
-            # The copy is stored, so the call must not fail now by asking the store about it.
-            node = self._nodes.add(path, source.status)
+            return self._made(folder, path, source.status)
+
+    def _made(self, folder: Node, path: str, expected: FileStatus) -> Node:
+        """It is stored, so the call must not fail now, whatever the store says about it."""
+        status = expected
+        with suppress(OSError):
+            if (stored := self._fs.lstat(path)).kind == expected.kind:
+                status = stored
+        node = self._nodes.add(path, status)
         if folder.link is not Link.NAMED:  # its class was renamed meanwhile
             self._nodes.detach(node, Link.STALE)
-        tree.times.touch(folder, name)
+        self._tree.times.touch(folder, path.rpartition("/")[2])
         return node
-
-    def _made(self, folder: Node, name: str) -> Node:
-        path = self._tree.path(folder, name)
-        self._tree.times.touch(folder, name)
-        return self._nodes.add(path, self._fs.lstat(path))
 
     def _before_entry_leaves(self, folder: Node) -> None:
         """On S3, a folder that was never made, only written into, would go with its last file."""

@@ -273,3 +273,29 @@ def test_a_removal_shows_on_s3(s3_org):
             os.open("a", os.O_RDONLY, dir_fd=folder)
         os.close(folder)
         assert os.listdir(mount.path) == []
+
+
+FAILS_TO_SHOW = """
+import errno
+from hackey_vault import HackeyFileSystem
+lstat = HackeyFileSystem.lstat
+def failing(self, path):
+    status = lstat(self, path)
+    if path.endswith("/made"):
+        raise OSError(errno.EIO, "The store failed")
+    return status
+HackeyFileSystem.lstat = failing
+"""
+
+
+def test_what_was_stored_is_not_reported_as_failed(org):
+    makers = {
+        "directory": os.mkdir,
+        "symlink": lambda path: os.symlink("target", path),
+        "file": os.mknod,
+    }
+    with Mount(org, first=FAILS_TO_SHOW) as mount:
+        for kind, make in makers.items():
+            here = Folder(mount)
+            make(here / "made")
+            assert mount.fs.lstat(here.plain("made")).kind == kind
