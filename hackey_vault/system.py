@@ -53,6 +53,14 @@ def long_path(path: str) -> str:
     return path
 
 
+def host_name() -> str:
+    if sys.platform == "win32":
+        from socket import gethostname  # elsewhere, not worth the time that the import takes
+
+        return gethostname()
+    return os.uname().nodename
+
+
 def longest_path() -> int:
     if sys.platform == "win32":
         return 32_000

@@ -34,7 +34,7 @@ class Base:
             raise
         status = FileStatus("file", file.size, file.attributes.mode, file.mtime_ns)
         base = cls(file.version, status, file.header.epoch_salt, start)
-        base.file, base._reader = file, Reader(None, file)
+        base.file = file
         base._outlasts_its_name = outlasts_its_name
         return base
 
@@ -52,8 +52,9 @@ class Base:
             return self.copy.read(offset, size)
         if min(offset + size, self.status.size) <= len(self._start):
             return self._start[offset : offset + size]
-        if not self._reader:
+        if not self.file:
             raise FileChanged
+        self._reader = self._reader or Reader(None, self.file)
         return self._reader.read_at(offset, size)
 
     def holds_at(self, offset: int, pieces: Iterable[bytes]) -> bool:
@@ -88,6 +89,6 @@ class Base:
         return size <= IN_MEMORY or 2 * size < shutil.disk_usage(spool_folder()).free
 
     def close(self) -> None:
-        for held in (self._reader, self.copy):
+        for held in (self._reader or self.file, self.copy):
             if held:
                 held.close()

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from datetime import datetime
 from threading import Event
 from typing import TYPE_CHECKING, Any, Literal, Self, overload
@@ -75,6 +76,10 @@ class Extras(AbstractFileSystem):  # type: ignore[misc]
             raise UsageError(f"an edit's mode is r+, a+, w+ or x+, not {mode!r}")
         place = (paths.for_reading if mode == "r+" else paths.for_writing)(self._vault, path)
         return open_edit(self._vault, place, mode[0], None, permissions, Terms(), streams)
+
+    def one_step(self) -> AbstractContextManager[None]:
+        """Have this thread's calls inside share a look for a newer manifest, as one call would."""
+        return self._vault.step
 
     def class_id(self, path: AnyPath) -> str:
         """What tells the path's class from any other that has had, or will have, its name."""

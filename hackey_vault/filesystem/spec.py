@@ -352,7 +352,7 @@ class HackeyFileSystem(Extras, metaclass=ResolvesOptions):
     def rm_file(self, path: AnyPath, *, version: object = None) -> None:
         """With `version`, it raises `FileChanged` unless that is the version removed."""
         if version is None:
-            bulk.remove_one(self._vault, paths.normal(path), False)
+            bulk.remove_one(self._vault, path, False)
         else:
             folder, inside = paths.for_removing(self._vault, path)
             folder.remove_file(inside, folder.source_of(inside, seen_of(version)))

@@ -240,9 +240,11 @@ def _require_accepted(newest: Folder, path: Path, step: Put) -> None:
 
 def _keep_and_apply(folder: Folder, path: Path, step: Step, cause: Cause) -> None:
     """The hook for versions. It adds nothing to a change in a class that keeps none."""
+    if not folder.keys.record.keep.since:
+        return _apply(folder, path, step)
     if not isinstance(step, Put | Delete | DeleteMany | Rebind):
         return _apply(folder, path, step)  # a patch, which is refused when a version is due
-    if not folder.keys.record.keep.since or _loses_nothing(folder, path, step, cause):
+    if _loses_nothing(folder, path, step, cause):
         return _apply(folder, path, step)
     if not isinstance(step, Put):
         try:

@@ -244,14 +244,17 @@ class ClassFolder(Secret):
         stored = source.head[:HEADER_SIZE]
         if not vouched and (header := self._headers.get(stored)):
             return header
-        with suppress(UnknownEpoch, Retired):
-            if not (header := Header.open(self.keys, source.head, vouched)).is_early:
-                if not (vouched or header.is_signed):
-                    if len(self._headers) >= _REMEMBERED_HEADERS:
-                        self._headers = {}
-                    self._headers[stored] = header
-                return header
-        return Header.open(self._reopen(NOW).keys, source.head, vouched)
+        try:
+            header = Header.open(self.keys, source.head, vouched)
+        except (UnknownEpoch, Retired):
+            header = None
+        if header is None or header.is_early:  # a newer manifest may know better
+            return Header.open(self._reopen(NOW).keys, source.head, vouched)
+        if not (vouched or header.is_signed):
+            if len(self._headers) >= _REMEMBERED_HEADERS:
+                self._headers = {}
+            self._headers[stored] = header
+        return header
 
     def is_exact(self, path: Path) -> bool:
         """In a view of the past: whether a file's very state at that time was kept."""

@@ -90,27 +90,26 @@ def scan(
     directories = {"": (path, role, "")}
     refused: dict[str, OSError] = {}
     for item in _walk(backend, stored_path, refused) if deep else _entries(backend, stored_path):
-        parent, _, stored = item.name.rpartition("/")
+        name, is_dir, size, mtime_ns, etag = item
+        parent, _, stored = name.rpartition("/")
         above, ceiling, stem = directories[parent]
-        if item.is_dir and not stem and (start := STEM.match(stored)):
+        if is_dir and not stem and (start := STEM.match(stored)):
             if start[0] != stored and ceiling is Role.FILE:
                 ceiling = Role.CONFLICT
-            directories[item.name] = above, ceiling, start[0] + "/"
+            directories[name] = above, ceiling, start[0] + "/"
             role, found = Role.SCAFFOLD, above
         else:
             role, found = _classify(names, item, stem, stored, above, ceiling)
-            if item.is_dir:
-                directories[item.name] = found, role, ""
+            if is_dir:
+                directories[name] = found, role, ""
                 role = Role.FOLDER if role is Role.FILE else Role.SCAFFOLD
-        node = Node(
-            role, found, f"{stored_path}/{item.name}", item.size, item.mtime_ns, etag=item.etag
-        )
-        if item.name not in refused or is_litter(item.name):
+        node = Node(role, found, f"{stored_path}/{name}", size, mtime_ns, False, etag)
+        if name not in refused or is_litter(name):
             yield node
         elif on_unreadable:
-            on_unreadable(node, refused[item.name])
+            on_unreadable(node, refused[name])
         else:
-            raise refused[item.name]
+            raise refused[name]
 
 
 def _walk(backend: Backend, stored_path: str, refused: dict[str, OSError]) -> Iterable[Item]:
@@ -120,7 +119,7 @@ def _walk(backend: Backend, stored_path: str, refused: dict[str, OSError]) -> It
 
     def below(prefix: str, items: Iterable[Item]) -> Iterator[Item]:
         for item in items:
-            item, inside = item._replace(name=prefix + item.name) if prefix else item, None
+            item, inside = Item(prefix + item.name, *item[1:]) if prefix else item, None
             try:
                 inside = backend.entries(f"{stored_path}/{item.name}") if item.is_dir else None
             except VaultError:

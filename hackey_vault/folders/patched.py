@@ -2,6 +2,7 @@
 
 import io
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
@@ -151,5 +152,5 @@ class PatchedReader(Secret):
 
 def spool_folder() -> str:
     """For temporary ciphertext. Not /tmp by default, which is often memory."""
-    usable = os.access("/var/tmp", os.W_OK)
+    usable = sys.platform != "win32" and os.access("/var/tmp", os.W_OK)
     return os.environ.get("TMPDIR") or ("/var/tmp" if usable else tempfile.gettempdir())

@@ -70,7 +70,9 @@ class Staged(Secret):
         elif own_ns is None and (self.header.is_signed or self.stamp):  # these hold their time
             own_ns = time.time_ns()
         self.sealed_header = self.header.seal(self.path, attributes.dated(own_ns), self.stamp)
-        return terms._replace(mtime_ns=stored_ns)
+        return Terms(
+            terms.exclusive, terms.unchanged, terms.durable, stored_ns, terms.was_just_seen
+        )
 
     def _new_stamp(self, terms: Terms) -> Stamp:
         """An edit is conditional on what it edits, so its stamp follows from the live one."""

@@ -21,6 +21,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from enum import IntEnum
 from functools import cached_property
+from types import MappingProxyType
 from typing import NamedTuple, Self
 
 from cryptography.exceptions import InvalidTag
@@ -57,6 +58,9 @@ class Kind(IntEnum):
     MOVE = 4
 
 
+_KINDS = {kind.value: kind for kind in Kind}
+
+
 class Attributes(NamedTuple):
     kind: Kind = Kind.FILE
     mode: int = 0o644
@@ -66,7 +70,7 @@ class Attributes(NamedTuple):
     def dated(self, mtime_ns: int | None) -> "Attributes":
         """With this time, or the nearest that fits. 1 stands for 0, which is taken."""
         if mtime_ns is None:
-            return self._replace(mtime_ns=0)
+            return Attributes(self.kind, self.mode, 0)
         return Attributes(self.kind, self.mode, max(-_LATEST, min(mtime_ns or 1, _LATEST)))
 
     def own_time(self, stored_ns: int) -> int:
@@ -120,33 +124,34 @@ ON_ITS_WAY = "a newer manifest may still be on its way"
 class Header(Secret):
     """A header that was just made, or that is authentic in all its parts."""
 
+    is_lost = False
+    """Whether the manifest lacks this epoch, so that only admins open the file."""
+    is_early = False
+    """Whether that epoch is past the manifest's, whose successor may yet arrive."""
+    is_vouched = False
+    """Whether it was opened for `adopt`, whatever its class's rules say."""
+    is_key_box_alone = False
+    """Whether it was opened for salvage, without its description."""
+    is_signed = False
+    signer: Identity | None = None
+    """For a new signed file."""
+    writers: Mapping[str, str] = MappingProxyType({})
+    """For a signed file that was opened: who could write in its epoch."""
+    file_key = b""
+    stamp: Stamp | None = None
+    patched: Patched | None = None
+    _key_box = b""
+    """With all that precedes it, once there is one. Changes in place leave it as it is."""
+
     def __init__(self, context: bytes, epoch: int, salt: bytes, cipher: AESGCM) -> None:
         self.epoch = epoch
         self.epoch_salt = salt
-        self.is_lost = False
-        """Whether the manifest lacks this epoch, so that only admins open the file."""
-        self.is_early = False
-        """Whether that epoch is past the manifest's, whose successor may yet arrive."""
-        self.is_vouched = False
-        """Whether it was opened for `adopt`, whatever its class's rules say."""
-        self.is_key_box_alone = False
-        """Whether it was opened for salvage, without its description."""
-        self.is_signed = False
-        self.signer: Identity | None = None
-        """For a new signed file."""
-        self.writers: Mapping[str, str] = {}
-        """For a signed file that was opened: who could write in its epoch."""
-        self.file_key = b""
         self.slots: dict[int, tuple[bytes, Attributes]] = {}
         """For each slot in use, the digest of its path and its attributes.
 
         A stamped header shows its path as slot 0, and the start of a second digest as slot 1.
         """
-        self.stamp: Stamp | None = None
-        self.patched: Patched | None = None
         self._context = context
-        self._key_box = b""
-        """With all that precedes it, once there is one. Changes in place leave it as it is."""
         self._prefix = _PREFIX.pack(MAGIC, epoch, salt)
         self._associated = self._prefix + context
         self._cipher = cipher
@@ -221,22 +226,23 @@ class Header(Secret):
         return True
 
     def _open_slots(self, unverified: bytes) -> bool:
-        file_keys = set()
+        """At least one must be in use, and if both are, they must hold the same file key."""
         for index, start in enumerate(SLOT_OFFSETS):
             slot = unverified[start : start + _SLOT_SIZE]
             if slot != EMPTY_SLOT:
-                content = _decrypt(self._cipher, slot, self._associated + bytes([index]))
+                content = _decrypt(self._cipher, slot, self._associated + index.to_bytes())
+                if self.slots and self.file_key != content[:_FILE_KEY_SIZE]:
+                    return False
                 self.file_key = content[:_FILE_KEY_SIZE]
-                file_keys.add(self.file_key)
                 self._take_slot(index, content[_FILE_KEY_SIZE:])
-        return len(file_keys) == 1
+        return bool(self.slots)
 
     def _take_slot(self, index: int, description: bytes) -> None:
-        kind, mode, mtime_ns, path_digest = _DESCRIPTION.unpack(description)
-        if not Kind.FILE <= kind & ~_SIGNED <= Kind.MOVE:
-            raise UpgradeNeeded(f"a file is of kind {kind}")
-        self.is_signed |= kind >= _SIGNED
-        self.slots[index] = path_digest, Attributes(Kind(kind & ~_SIGNED), mode & 0o7777, mtime_ns)
+        number, mode, mtime_ns, path_digest = _DESCRIPTION.unpack(description)
+        if (kind := _KINDS.get(number & ~_SIGNED)) is None:
+            raise UpgradeNeeded(f"a file is of kind {number}")
+        self.is_signed |= number >= _SIGNED
+        self.slots[index] = path_digest, Attributes(kind, mode & 0o7777, mtime_ns)
 
     def _open_key_box(self, unverified: bytes) -> None:
         prefix, box = self._stamped_prefix, unverified[_PREFIX.size : _KEY_BOX_END]
@@ -301,7 +307,7 @@ class Header(Secret):
     def seal_slot(self, index: int, path: Path, attributes: Attributes) -> bytes:
         """Bind the file key to a path. The epoch stays: it tells who may know that key."""
         content = self.file_key + self._description(digest_of(path), attributes)
-        return _encrypt(self._cipher, content, self._associated + bytes([index]))
+        return _encrypt(self._cipher, content, self._associated + index.to_bytes())
 
     def _description(self, path_digest: bytes, attributes: Attributes) -> bytes:
         kind, mode, mtime_ns = attributes

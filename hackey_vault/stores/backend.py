@@ -11,6 +11,7 @@ from functools import cache
 from hashlib import sha256
 from typing import NamedTuple, Self
 
+from .. import system
 from ..errors import FileChanged
 from . import times as times
 from .permissions import NotPermitted as NotPermitted
@@ -363,9 +364,7 @@ def temporary_key() -> str:
 
 @cache
 def _host_tag() -> str:
-    from socket import gethostname
-
-    return sha256(gethostname().encode()).hexdigest()[:8]
+    return sha256(system.host_name().encode()).hexdigest()[:8]
 
 
 def _is_abandoned(item: Item) -> bool:

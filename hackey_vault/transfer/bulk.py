@@ -113,7 +113,7 @@ def _above(path: str) -> list[str]:
     return [path[:at] for at, mark in enumerate(path) if mark == "/"]
 
 
-def remove_one(vault: Vault, path: str, recursive: bool) -> None:
+def remove_one(vault: Vault, path: AnyPath, recursive: bool) -> None:
     folder, inside = paths.for_removing(vault, path)
     try:
         folder.remove_file(inside)
@@ -122,7 +122,7 @@ def remove_one(vault: Vault, path: str, recursive: bool) -> None:
             raise
         if not recursive:
             reason = "Is a folder; remove it with -r (in Python, recursive=True)"
-            raise failure(errno.EISDIR, path, reason) from None
+            raise failure(errno.EISDIR, folder.plain(inside), reason) from None
         folder.remove_tree(inside)
 
 

@@ -57,9 +57,11 @@ def charter_key(number: int) -> str:
 def newest(backend: Backend, chartered: bool = False) -> Item | None:
     """Unless the vault is known to be `chartered`, this may be just the signpost to them."""
     for directory in (CHARTERED_DIR, MANIFESTS_DIR) if chartered else (MANIFESTS_DIR,):
-        with suppress(FileNotFoundError, NotADirectoryError):
+        try:
             if item := backend.last(directory, NAMES[directory]):
                 return item
+        except (FileNotFoundError, NotADirectoryError):
+            continue
     return None
 
 

@@ -40,6 +40,7 @@ from .memory import MachineMemory
 from .read_only import read_only
 from .settings import Settings
 from .state import state_dir
+from .steps import Step
 from .wording import no_access, no_such_class, read_only_member
 
 _log = logging.getLogger("hackey_vault")
@@ -71,6 +72,7 @@ class Vault:
         self.settings, self._remembers = settings, remembers
         self.warns_of_move = True
         """False for the commands that make or follow a move, whose users need not be told."""
+        self.step = Step()
         self._identity: Identity | None = None
         self._state_dir = state_dir()
         self._pid = 0
@@ -97,7 +99,8 @@ class Vault:
     @property
     def store(self) -> Backend:
         """The store itself, for work that does not go by the newest manifest."""
-        self._connect()
+        if self._pid != os.getpid():
+            self._connect()
         return self._backend
 
     @property
@@ -177,8 +180,13 @@ class Vault:
     def folder(
         self, name: str, max_age: float = FOR_READING, class_id: bytes | None = None
     ) -> ClassFolder:
-        """With `class_id`, `name` is only what that class was last called."""
-        view = self._current(max_age)
+        """With `class_id`, `name` is only what that class was last called.
+
+        That is how a commit asks, so such a look is never shared with the rest of a step.
+        """
+        view = self._view
+        if class_id or not (view and max_age and self.step.can_share(view.looked_at)):
+            view = self._current(max_age)
         try:
             return self._dated_folder(view, name, class_id)
         except (FileNotFoundError, AccessDenied):
@@ -189,7 +197,9 @@ class Vault:
 
     def _dated_folder(self, view: _View, name: str, class_id: bytes | None) -> ClassFolder:
         """A commit goes by this time to know whether it must look at the manifest again."""
-        folder = self._folder(view, _name_now(view, name, class_id))
+        folder = view.folders.get(name)
+        if not folder or class_id not in (None, folder.keys.record.id):
+            folder = self._folder(view, _name_now(view, name, class_id) if class_id else name)
         folder.looked_at = view.looked_at
         return folder
 
@@ -316,7 +326,10 @@ class Vault:
             return self._view
 
     def _refreshed(self, backend: Backend) -> _View:
-        view, item = self._view, self._newest(backend, self._is_chartered())
+        view = self._view
+        item = self._newest(
+            backend, bool(view.manifest.charter.number if view else self._charter())
+        )
         if view and item == view.item and self._memory.stamp() == view.memory_stamp:
             return view
         while True:
@@ -328,10 +341,9 @@ class Vault:
                 if item == previous:
                     raise
 
-    def _is_chartered(self) -> bool:
-        if self._view:
-            return bool(self._view.manifest.charter.number)
-        return bool((self._memory.pin() or Trust.parse(self.settings.trust)).charter)
+    def _charter(self) -> int:
+        """The number that is known before any manifest has been read."""
+        return (self._memory.pin() or Trust.parse(self.settings.trust)).charter
 
     def _newest(self, backend: Backend, chartered: bool) -> Item:
         try:
@@ -398,10 +410,8 @@ class Vault:
         )
 
 
-def _name_now(view: _View, name: str, class_id: bytes | None) -> str:
-    folder, classes = view.folders.get(name), view.manifest.hierarchy.under
-    if class_id is None or (folder and folder.keys.record.id == class_id):
-        return name
+def _name_now(view: _View, name: str, class_id: bytes) -> str:
+    classes = view.manifest.hierarchy.under
     for each in sorted(classes, key=lambda each: each != name and each not in view.folders):
         if view.manifest.record(each).id == class_id:
             return each

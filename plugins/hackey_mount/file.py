@@ -119,12 +119,17 @@ class OpenFile:
         if new_size > MAX_SIZE:
             raise refusal(errno.EFBIG)
         self.authors.add(handle)
-        with self._noticing_loss():
+        try:
             yield
+        except BaseException as error:
+            self._notice_loss(error)
+            raise
         self.node.size, self.node.mtime_ns, self._keeps_time = self.edit.size, time.time_ns(), False
 
     def set_attributes(self, mode: int | None, mtime_ns: int | None) -> None:
-        if self.node.link is not Link.REMOVED:
+        if self.is_dirty:  # they wait for the commit
+            self.edit.set_attributes(mode, mtime_ns)
+        elif self.node.link is not Link.REMOVED:
             with self.node.committing():  # which may copy the file
                 self.edit.set_attributes(mode, mtime_ns)
         self._keeps_time = self._keeps_time or mtime_ns is not None
@@ -193,9 +198,12 @@ class OpenFile:
         try:
             yield
         except BaseException as error:
-            if not self.is_dirty:
-                self.drop_changes(error)
+            self._notice_loss(error)
             raise
+
+    def _notice_loss(self, error: BaseException) -> None:
+        if not self.is_dirty:
+            self.drop_changes(error)
 
     def drop_changes(self, error: BaseException) -> None:
         """Go back to the stored version. Handles that had nothing to lose work on."""

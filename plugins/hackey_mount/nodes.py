@@ -38,8 +38,8 @@ class Link(Enum):
 
 class Node:
     __slots__ = (
-        "_visit", "changed_ns", "checked_at", "is_marked", "kind", "link", "lock", "lookups",
-        "made_ns", "mode", "mtime_ns", "number", "path", "saved", "size", "touched_ns",
+        "_visit", "changed_ns", "checked_at", "is_marked", "is_told", "kind", "link", "lock",
+        "lookups", "made_ns", "mode", "mtime_ns", "number", "path", "saved", "size", "touched_ns",
         "was_opened", "watch",
     )  # fmt: skip
 
@@ -60,6 +60,8 @@ class Node:
         self.watch: Any = None
         self._visit: threading.Lock | None = None
         self.was_opened = False
+        self.is_told = False
+        """Whether the kernel may hold a folder's time. It drops that when it creates a file."""
         self.is_marked = False
         """Whether a folder is known to outlast its last file."""
         self.update(status)

@@ -22,7 +22,7 @@ _LONGEST_NAME = 255
 def _attributes(node: Node, access: Access) -> bytes:
     changed = seconds, nanos = divmod(node.touched_ns or node.mtime_ns, 1_000_000_000)
     if node.kind == "directory":
-        changed = divmod(node.changed_ns, 1_000_000_000)
+        changed, node.is_told = divmod(node.changed_ns, 1_000_000_000), True
     mode = access.shared_mode(node) if access.is_shared else node.mode
     return wire.ATTRIBUTES.pack(
         node.number, node.size, (node.size + 511) // 512,

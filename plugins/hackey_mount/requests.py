@@ -71,6 +71,8 @@ class Requests:
             else Tree(fs, disk is not None, drop_attributes)
         )
         self._access = Access(fs, options)
+        self._one_step = fs.one_step()
+        """For requests that ask whether a class is still the same one, and then use it."""
         self._copies_links = options.copy_hard_links
         self._has_refused_a_link = False
         self._entries = Entries(self.tree, session.alone)
@@ -110,7 +112,8 @@ class Requests:
     def lookup(self, number: int, caller: int, body: memoryview) -> bytes:
         folder, raw = self._nodes[number], bytes(body[:-1])
         try:
-            return replies.entry(self.tree.lookup(folder, _name(raw)), raw, self._access)
+            with self._one_step:
+                return replies.entry(self.tree.lookup(folder, _name(raw)), raw, self._access)
         except OSError as error:
             self._retrying.pop(caller, None)
             if error.errno != errno.ENOENT:
@@ -187,7 +190,8 @@ class Requests:
         return replies.entry(node, raw, self._access)
 
     def unlink(self, folder: int, _caller: int, body: memoryview) -> bytes:
-        self._entries.unlink(self._nodes[folder], _name(bytes(body[:-1])))
+        with self._one_step:
+            self._entries.unlink(self._nodes[folder], _name(bytes(body[:-1])))
         return b""
 
     def rmdir(self, folder: int, _caller: int, body: memoryview) -> bytes:
@@ -232,7 +236,8 @@ class Requests:
         if self._misses.was_kept(folder, raw) and self.tree.fs.exists(self.tree.path(folder, name)):
             raise refusal(errno.ESTALE)  # so the kernel looks it up after all
         handle = _handle(flags | os.O_TRUNC, caller)
-        node = self.tree.create(folder, name, stat.S_IMODE(mode), handle, exclusive)
+        with self._one_step:
+            node = self.tree.create(folder, name, stat.S_IMODE(mode), handle, exclusive)
         return replies.entry(node, raw, self._access) + self._writing_handle(handle, is_news=False)
 
     def open(self, number: int, caller: int, body: memoryview) -> bytes:
@@ -241,7 +246,8 @@ class Requests:
         is_retry = self._retrying.pop(caller, None) == path
         try:
             if handle.writes or node.was_opened:
-                is_news = self.tree.open(node, handle, is_retry)
+                with self._one_step:
+                    is_news = self.tree.open(node, handle, is_retry)
             else:
                 return self._open_first(node, is_retry)
         except OSError as error:

@@ -184,6 +184,7 @@ class Tree:
         file.authors.add(handle)
         self._add_handle(file, handle)
         self.times.touch(folder, name)
+        folder.is_told = False
         return node
 
     def open(self, node: Node, handle: Handle, is_retry: bool = False) -> bool:
@@ -278,10 +279,11 @@ class Tree:
         if was_dirty and node.link is not Link.REMOVED:
             node.changed_ns = time.time_ns()
             node.saved = node.status
-            self.saves.note(node.path, node.status)
+            self.saves.note(node.path, node.saved)
             if self.is_local and (folder := self.nodes.by_path.get(node.path.rpartition("/")[0])):
                 self.times.touch(folder)
-                self.nodes.drop_attributes(folder)
+                if folder.is_told:  # or it would ask about the folder again for each file
+                    self.nodes.drop_attributes(folder)
 
     def commit_due(self, node: Node) -> None:
         """If it fails, the changes are kept for the next time."""
@@ -373,7 +375,8 @@ class Tree:
             if mode is not None:
                 node.mode = mode
             if mtime_ns is not None:
-                self.saves.retime(node, mtime_ns)
+                if not (file and file.is_dirty):  # or its commit will take note of it
+                    self.saves.retime(node, mtime_ns)
                 node.mtime_ns, node.touched_ns = mtime_ns, 0
 
     def _store_attributes(self, node: Node, mode: int | None, mtime_ns: int | None) -> None:

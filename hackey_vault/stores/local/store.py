@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 from ... import system
 from .. import times
@@ -151,6 +151,16 @@ class LocalSink(StagedSink["LocalBackend"]):
         return LocalSource(self._path, VERSION_SIZE)
 
 
+class _Last(NamedTuple):
+    """The entry that `last` found in a directory, and the directory's stamp at the time."""
+
+    directory: str
+    stamp: changes.Stamp | None
+    pattern: re.Pattern[str]
+    name: str
+    file: str
+
+
 class LocalBackend(StagedBackend):
     lock: VaultLock
 
@@ -163,7 +173,7 @@ class LocalBackend(StagedBackend):
         self._flushed_before: set[str] = set()
         self.batches: list[TopFolder] = []
         """The top folder, as each batch that is running found it."""
-        self._last: dict[tuple[str, re.Pattern[str]], tuple[changes.Stamp, str]] = {}
+        self._last: dict[str, _Last] = {}
         self._flushed: dict[str, changes.Stamp | None] = {}
         """Each directory as it was when last flushed. Even an idle flush waits for the disk."""
         self.traits = Traits(
@@ -245,18 +255,18 @@ class LocalBackend(StagedBackend):
     @_explained
     def last(self, key: str, pattern: re.Pattern[str]) -> Item | None:
         """It is asked before every operation, so it lists only a directory that has changed."""
-        path = self.path(key)
         while True:
+            found = self._last.get(key)
+            path = found.directory if found else self.path(key)
             stamp = changes.stamp(path)
-            seen, name = self._last.get((key, pattern), (None, ""))
-            if stamp is None or stamp != seen:
+            if not (found and stamp and stamp == found.stamp and pattern is found.pattern):
                 name = max(filter(pattern.fullmatch, os.listdir(path)), default="")
-                if stamp:
-                    self._last[key, pattern] = stamp, name
+                found = _Last(path, stamp, pattern, name, self.path(f"{key}/{name}"))
+                self._last[key] = found
             try:  # a file can be overwritten without a change to its directory
-                return _item(name, os.lstat(self.path(f"{key}/{name}"))) if name else None
+                return _item(found.name, os.lstat(found.file)) if found.name else None
             except FileNotFoundError:
-                self._last.pop((key, pattern), None)
+                self._last.pop(key, None)
 
     @_explained
     def stat(self, key: str) -> Item:

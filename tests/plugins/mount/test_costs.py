@@ -24,6 +24,12 @@ from hackey_vault.folders import writing
 replies.KEPT_FOR = 600
 replies.KEPT_MISS = wire.ENTRY_OUT.pack(0, 600, 0).ljust(len(wire.NO_ENTRY), bytes(1))
 record = open(os.environ["TMPDIR"] + "/record", "a", buffering=1)
+from hackey_vault.vault import manifests
+newest = manifests.newest
+def looking(*arguments):
+    print("look", file=record)
+    return newest(*arguments)
+manifests.newest = looking
 answer, commit = session.Session._answer, writing.NewFile.commit
 def recording(self, request):
     print(wire.OPERATIONS.get(wire.REQUEST.unpack_from(request)[0]), file=record)
@@ -67,6 +73,7 @@ def requests(mount, script, cwd):
 
 def for_each_file(here, script):
     counted = requests(here.mount, script, here.path)
+    del counted["look"]  # which is no request
     return {name: count // FILES for name, count in counted.items() if count >= FILES}
 
 
@@ -101,6 +108,24 @@ def test_requests_to_remove(here):
     counted = for_each_file(here, "rm -r d")
     assert counted.pop("getattr", 0) <= 1  # older kernels ask for the folder's mode each time
     assert counted.pop("forget", 0) <= 1 and counted == {"unlink": 1}
+
+
+def test_a_request_looks_for_a_newer_manifest_once(here):
+    """But it does look: a removal holds from the next request on."""
+    counted = requests(here.mount, f"for n in $(seq {5 * FILES}); do echo >$n; done", here.path)
+    asking = counted["lookup"] + counted["create"] + 5 * FILES  # and each commit
+    assert asking <= counted["look"] < asking + 4 * FILES
+    counted = requests(here.mount, "rm *", here.path)
+    assert 5 * FILES <= counted["look"] - counted["lookup"] < 8 * FILES
+
+
+def test_a_folder_that_was_looked_at_shows_the_commit_of_a_file_in_it(here):
+    with open(here / "a", "wb") as file:
+        file.write(b"a")
+        before = os.stat(here.path).st_mtime_ns
+    after = os.stat(here.path).st_mtime_ns
+    os.listdir(here.path)
+    assert before < after == os.stat(here.path).st_mtime_ns
 
 
 def test_content_that_went_with_a_handle_is_never_given_for_a_newer_version(here):
