@@ -21,9 +21,12 @@ class Event:
 
     action: ClassVar[str]
     _fields: ClassVar[dict[str, Any]]
+    _is_text: ClassVar[bool]
+    """Whether its fields are stored as they are. Decoding the many such events needs no check."""
 
     def __init_subclass__(cls, action: str = "") -> None:
         cls.action, cls._fields = action, cls.__annotations__
+        cls._is_text = all(each is str for each in cls._fields.values())
         setattr(cls, "__match_args__", tuple(cls._fields))  # noqa: B010 (mypy bars assigning it)
         if action:
             _BY_ACTION[action] = cls
@@ -54,6 +57,8 @@ class Event:
         if not (isinstance(action, str) and isinstance(subject, str) and isinstance(detail, str)):
             raise ValueError("an event is three strings")
         if kind := _BY_ACTION.get(action):
+            if kind._is_text and not "".join((subject, detail)[len(kind._fields) :]):
+                return kind(*(subject, detail)[: len(kind._fields)])
             parts = zip(kind._fields.values(), (subject, detail), strict=False)
             event = kind(*(field_type(part) for field_type, part in parts))
             if event.encode() == [action, subject, detail]:

@@ -1,23 +1,21 @@
-"""The ledger replays a manifest's history once, and answers every question about it.
+"""The ledger answers every question about a manifest's history, from one replay of it.
 
 It follows keys and classes, not their names, and counts every route to a class: as its member,
 from a class above, as an admin, and as the authority.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from enum import Enum
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 from ..identity.public_key import PublicKey
 from ..keys import events
 from ..keys.events import Admit, Event
-from ..keys.hierarchy import Hierarchy
 from ..keys.lines import AUTHORITY, FORMER_AUTHORITY, Holder, Line
 from ..keys.manifest import Manifest
 from ..keys.record import Writer
+from .replay import Keyholder, KeyLoss, KnownClass, Replay, Role, Step, overseer_ended_by
 
 # Nothing outside the audited packages imports the stored form; it takes these types from here.
 __all__ = [
@@ -25,51 +23,10 @@ __all__ = [
     "KnownClass", "Ledger", "Line", "Role", "Step",
 ]  # fmt: skip
 
-
-class Role(Enum):
-    MEMBER = "member"
-    ADMIN = "admin"
-    AUTHORITY = "authority"
-
-
-class Keyholder(NamedTuple):
-    """A key, with the name and the role under which the vault listed it."""
-
-    key: PublicKey
-    person: str
-    """Empty for an authority, which has no name."""
-    role: Role
-
-
-@dataclass(eq=False)
-class KnownClass:
-    """One class, through all its renames. A later class of the same name is another."""
-
-    name: str
-    """Its present name, or its last."""
-    birth: str
-    """The id of the line that added the class, and the name that it had then."""
-    is_removed: bool = False
-    removed_id: str = ""
-    """Its id in hex, if it was removed by a release that records that."""
-
-
-class KeyLoss(NamedTuple):
-    """Each of these keys lost each of these classes."""
-
-    keyholders: list[Keyholder]
-    classes: list[KnownClass]
-
-
-class Step(NamedTuple):
-    """A line of history, with the names in it resolved."""
-
-    line: Line
-    classes: Mapping[str, KnownClass]
-    """Each class that its events name, by the name that they use."""
-    keys: Mapping[str, PublicKey]
-    """For each person whom its events name, their first device's key just before it."""
-    lost: list[KeyLoss]
+_ABOUT_KEYS = {
+    events.RemovePerson, events.ReplaceKey, events.RemoveDevice,
+    events.AddAdmin, events.RemoveAdmin, events.Claim,
+}  # fmt: skip
 
 
 class KeyEnding(NamedTuple):
@@ -91,14 +48,7 @@ class Ledger:
     def __init__(self, manifest: Manifest) -> None:
         self._manifest = manifest
         self._hierarchy = manifest.hierarchy
-        self.classes: dict[str, KnownClass] = {}
-        """The present classes, by name."""
-        self.former_names: dict[str, KnownClass] = {}
-        """Each name that a class gave up by a rename, and that no other has had since."""
-        lines = manifest.lines
-        self.steps = list(map(self._replay, lines, _keys_before(lines, self._hierarchy)))
-        """Oldest first."""
-        self._settle_classes()
+        self._replays: list[Replay] = []
         self._opened: dict[frozenset[str], frozenset[str]] = {}
         self._sound_epochs: dict[str, int] = {}
 
@@ -108,72 +58,30 @@ class Ledger:
             manifest.ledger = Ledger(manifest)
         return manifest.ledger
 
-    # The replay
+    @property
+    def _replay(self) -> Replay:
+        """Made at the first question that needs it, since in a large vault it takes a while.
 
-    def _replay(self, line: Line, keys: Mapping[str, list[PublicKey]]) -> Step:
-        named: dict[str, KnownClass] = {}
-        line_id = ""
-        for event in line.events:
-            match event:
-                case events.RenameClass(old, new):
-                    known = self.former_names[old] = self._known(old)
-                    del self.classes[old]
-                    known.name, self.classes[new] = new, known
-                    self.former_names.pop(new, None)
-                    named[new] = known
-                case events.AddClass(name):
-                    line_id = line_id or line.id
-                    self.classes[name] = KnownClass(name, f"{line_id}/{name}")
-                    self.former_names.pop(name, None)
-        for event in line.events:
-            for name in classes_in(event):
-                named[name] = self._known(name)
-        lost = self._losses(line, keys)
-        for event in line.events:
-            if isinstance(event, events.RemoveClass):
-                known = named[event.name]
-                known.is_removed, known.removed_id = True, event.class_id
-                self.classes.pop(event.name, None)
-        return Step(line, named, {person: own[0] for person, own in keys.items()}, lost)
-
-    def _known(self, name: str) -> KnownClass:
-        """The class of this name. One is made up if an admin left its line out of the history."""
-        if name not in self.classes:
-            self.classes[name] = KnownClass(name, f"/{name}")
-        return self.classes[name]
-
-    def _losses(self, line: Line, keys: Mapping[str, list[PublicKey]]) -> list[KeyLoss]:
-        """Turn a line's `lost`, which lists names, into the keys that lost each class.
-
-        One name can have both a member's key and an admin's, and a line may end only one of them.
+        Classes are compared by identity, so threads that race here must all get the same one.
         """
-        overseers = [ending for event in line.events if (ending := _overseer_ended_by(event))]
-        lost = [KeyLoss(overseers, list(self.classes.values()))] if overseers else []
-        only_as_admin = {each.person for each in overseers} - {
-            event.person
-            for event in line.events
-            if isinstance(event, events.RemoveMember | events.ReplaceKey | events.RemoveDevice)
-        }
-        for holders, names in line.lost:
-            members = [
-                Keyholder(key, person, Role.MEMBER)
-                for person, _ in holders
-                for key in keys.get(person, ())
-                if person not in only_as_admin
-            ]
-            if members:
-                lost.append(KeyLoss(members, list(map(self._known, names))))
-        return lost
+        if not self._replays:
+            self._replays.append(Replay(self._manifest.lines, self._hierarchy))
+        return self._replays[0]
 
-    def _settle_classes(self) -> None:
-        """Make the replayed classes agree with the roster, which has the last word."""
-        for name in self.classes.keys() - self._hierarchy.under.keys():
-            self.classes.pop(name).is_removed = True
-        for name in self._hierarchy.under:
-            self._known(name)
-        self.former_names = {
-            name: known for name, known in self.former_names.items() if not known.is_removed
-        }
+    @property
+    def steps(self) -> list[Step]:
+        """Oldest first."""
+        return self._replay.steps
+
+    @property
+    def classes(self) -> dict[str, KnownClass]:
+        """The present classes, by name."""
+        return self._replay.classes
+
+    @property
+    def former_names(self) -> dict[str, KnownClass]:
+        """Each name that a class gave up by a rename, and that no other has had since."""
+        return self._replay.former_names
 
     # Who holds a right
 
@@ -211,20 +119,21 @@ class Ledger:
     # Who held one, and when
 
     def events(self) -> Iterator[events.Event]:
-        return (event for step in self.steps for event in step.line.events)
+        return (event for line in self._manifest.lines for event in line.events)
 
     @cached_property
     def key_endings(self) -> list[KeyEnding]:
         """Each time that a key stopped being a member's, an admin's or the authority's."""
         endings = []
-        for line in (step.line for step in self.steps):
-            appointed = {e.person for e in line.events if isinstance(e, events.AddAdmin)}
-            removed = {e.person for e in line.events if isinstance(e, events.RemovePerson)}
-            for event in line.events:
+        for line in self._manifest.lines:
+            own = [each for each in line.events if type(each) in _ABOUT_KEYS]
+            appointed = {e.person for e in own if isinstance(e, events.AddAdmin)}
+            removed = {e.person for e in own if isinstance(e, events.RemovePerson)}
+            for event in own:
                 if isinstance(event, events.RemovePerson | events.ReplaceKey | events.RemoveDevice):
                     member = Keyholder(event.key, event.person, Role.MEMBER)
                     endings.append(KeyEnding(member, line, event.person not in removed))
-                elif overseer := _overseer_ended_by(event):
+                elif overseer := overseer_ended_by(event):
                     was_replaced = overseer.role is Role.AUTHORITY or overseer.person in appointed
                     endings.append(KeyEnding(overseer, line, was_replaced))
         return endings
@@ -298,7 +207,7 @@ class Ledger:
         return self.recoveries + self._lines_with(events.TakeIn)
 
     def _lines_with(self, *kinds: type[Event]) -> list[Line]:
-        lines = (step.line for step in self.steps)
+        lines = self._manifest.lines
         return [line for line in lines if any(isinstance(event, kinds) for event in line.events)]
 
     # Which keys still read or forge
@@ -355,11 +264,13 @@ class Ledger:
 
     def _find_first_sound_epoch(self, name: str) -> int:
         record = self._manifest.record(name)
-        lines = [each.line for each in self.departures(self.classes[name])] + self.recoveries
-        ended_by = max((line.number for line in lines), default=0)
         sound = max(
             1, record.floor, record.signed, *(w.last + 1 for w in self.former_writers(name))
         )
+        if sound >= record.epoch:
+            return sound  # which spares reading the history
+        lines = [each.line for each in self.departures(self.classes[name])] + self.recoveries
+        ended_by = max((line.number for line in lines), default=0)
         for epoch in range(record.epoch, sound, -1):
             if record.began(epoch - 1) < ended_by or record.began(epoch) in self._rotations:
                 return epoch
@@ -380,12 +291,12 @@ class Ledger:
         """
         manifest, charter = self._manifest, self._manifest.charter
         if not charter.number:
-            return [Keyholder(PublicKey(), "", Role.AUTHORITY)] * len(self.steps)
+            return [Keyholder(PublicKey(), "", Role.AUTHORITY)] * len(manifest.lines)
         keys = map(PublicKey, (*charter.former, charter.authority))
         authorities = {key.signing_half: Keyholder(key, "", Role.AUTHORITY) for key in keys}
         admins: dict[bytes, Keyholder] = {}
         signers, last = [], 0
-        for line in (step.line for step in self.steps):
+        for line in self._manifest.lines:
             proven = manifest.proven_signer(line) if line.number > last else None
             last = line.number if proven else last
             if proven in authorities and any(isinstance(e, events.Claim) for e in line.events):
@@ -398,57 +309,3 @@ class Ledger:
                 elif isinstance(event, events.RemoveAdmin):
                     admins.pop(event.key.signing_half, None)
         return signers
-
-
-def _keys_before(lines: list[Line], hierarchy: Hierarchy) -> list[dict[str, list[PublicKey]]]:
-    """For each line, the keys that the people whom it names had just before it.
-
-    A line records a person's key only when that key ends, so this works back from today's roster.
-    """
-    wound_back: dict[str, list[PublicKey]] = {}
-
-    def keys_of(person: str) -> list[PublicKey]:
-        if person not in wound_back:
-            wound_back[person] = [PublicKey(each.key) for each in hierarchy.devices_of(person)]
-        return wound_back[person]
-
-    added = (e.key for line in lines for e in line.events if isinstance(e, events.AddDevice))
-    order = {
-        key: index for index, key in enumerate(added)
-    }  # a person's first key is not among them
-
-    found = []
-    for line in reversed(lines):
-        for event in line.events:  # a person's own event comes before those of their devices
-            match event:
-                case events.RemovePerson(person, key) | events.ReplaceKey(person, key):
-                    wound_back[person] = [key]
-                case events.AddPerson(person):
-                    wound_back[person] = []
-                case events.RemoveDevice(device, key):
-                    own = [*keys_of(device.person), key]
-                    wound_back[device.person] = sorted(own, key=lambda each: order.get(each, -1))
-                case events.AddDevice(device, key):
-                    wound_back[device.person] = [k for k in keys_of(device.person) if k != key]
-        named = {holder.person for loss in line.lost for holder in loss.holders}
-        named.update(filter(None, (getattr(event, "person", None) for event in line.events)))
-        found.append({person: keys for person in named if (keys := keys_of(person))})
-    return found[::-1]
-
-
-def _overseer_ended_by(event: events.Event) -> Keyholder | None:
-    match event:
-        case events.RemoveAdmin(person, key):
-            return Keyholder(key, person, Role.ADMIN)
-        case events.Claim(_, key):
-            return Keyholder(key, "", Role.AUTHORITY)
-    return None
-
-
-def classes_in(event: events.Event) -> tuple[str, ...]:
-    if isinstance(event, events.Link | events.Unlink):
-        return event.parent, event.child
-    if isinstance(event, events.EndDate):
-        return (event.membership.theirs,)
-    name = getattr(event, "name", None)
-    return (name,) if name else ()

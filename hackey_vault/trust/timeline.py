@@ -14,7 +14,8 @@ from ..keys import events
 from ..keys.events import Event
 from ..keys.hierarchy import FIRST_DEVICE, Hierarchy, reachable
 from ..keys.manifest import Manifest
-from .ledger import Holder, Keyholder, KnownClass, Ledger, Line, Role, Step, classes_in
+from .ledger import Holder, Keyholder, KnownClass, Ledger, Line, Role, Step
+from .replay import classes_in
 
 
 class Shift(NamedTuple):

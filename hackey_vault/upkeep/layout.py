@@ -44,7 +44,7 @@ def class_directories(vault: Vault) -> list[str]:
 
 def unowned(directories: Sequence[str], manifest: Manifest) -> list[str]:
     """Those that are neither a class's directory nor a sync tool's copy of one."""
-    owned = {class_directory(manifest.record(name).id) for name in manifest.hierarchy.under}
+    owned = set(map(class_directory, manifest.names_by_id))
     return [key for key in directories if key[:_OWN_KEY_SIZE] not in owned]
 
 
