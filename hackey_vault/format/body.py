@@ -32,14 +32,14 @@ def encrypt_whole(file_key: bytes, plain: bytes | bytearray | memoryview) -> byt
 
 
 def decryptor(file_key: bytes, head: bytes) -> Cobblestone256Decryptor:
-    """Ready for the first chunk of the stored file that starts with `head`."""
+    """A decryptor that is ready for the first chunk of the file that starts with `head`."""
     stream = Cobblestone256Decryptor(file_key, CONTEXT)
     stream.update(head[HEADER_SIZE:FIRST_CHUNK])
     return stream
 
 
 class Chunks(Secret):
-    """Opens single chunks. Each has its own tag, so salvage can do without the commitment."""
+    """Decrypts single chunks. Each has its own tag, so salvage works without the key commitment."""
 
     def __init__(self, file_key: bytes, head: bytes) -> None:
         info = _EXPAND_INFO + head[HEADER_SIZE:SALT_END] + CONTEXT

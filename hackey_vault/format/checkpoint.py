@@ -32,7 +32,7 @@ def has_ended(stamp: Stamp, ended: Ended) -> bool:
 
 
 def heading(context: bytes, previous: str) -> bytes:
-    """The salt keeps the public digest from confirming a guess at what the class holds."""
+    """A checkpoint's first line. Its salt stops the public digest from confirming a guess."""
     return _line(
         {"salt": random_bytes(32).hex(), "class": context.hex(), "previous": previous or None}
     )

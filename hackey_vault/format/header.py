@@ -68,7 +68,7 @@ class Attributes(NamedTuple):
     """The file's own time, or 0 if that is the store's time."""
 
     def dated(self, mtime_ns: int | None) -> "Attributes":
-        """With this time, or the nearest that fits. 1 stands for 0, which is taken."""
+        """These attributes with a time, clamped to fit. 0 means "no time", so 1 stands for it."""
         if mtime_ns is None:
             return Attributes(self.kind, self.mode, 0)
         return Attributes(self.kind, self.mode, max(-_LATEST, min(mtime_ns or 1, _LATEST)))
@@ -78,14 +78,14 @@ class Attributes(NamedTuple):
 
 
 class Patched(NamedTuple):
-    """What the header of a patched file pins."""
+    """What the header of a patched file says about its patches."""
 
     length: int
     """How many stored bytes count. What follows them is ignored."""
     size: int
-    """Of the content."""
+    """The size of the content."""
     map_size: int = 0
-    """Of the last map, which ends at `length`. It is 0 if the body ends there."""
+    """The size of the last map, which ends at `length`. It is 0 if the body ends there."""
     map_nonce: bytes = bytes(_NONCE_SIZE)
 
 
@@ -103,9 +103,9 @@ class Rebinding(NamedTuple):
     """The writes that change a header in place, such that the file opens after each."""
 
     before: Overwrite | None
-    """Binds the new path or attributes too. It precedes the rename, if there is one."""
+    """The write that adds the new path or attributes. It comes before any rename."""
     after: Overwrite
-    """Leaves only those."""
+    """The write that drops the old path or attributes."""
     undo: Overwrite | None = None
     """Takes the place of `after` if the rename is refused."""
 
@@ -115,7 +115,7 @@ class UnknownEpoch(IntegrityError):
 
 
 class Unsigned(IntegrityError):
-    """It was made with the class's keys, but not as it stands by one of its writers."""
+    """A file was made with the class's keys, but no writer signed it as it now is."""
 
 
 ON_ITS_WAY = "a newer manifest may still be on its way"
@@ -208,7 +208,11 @@ class Header(Secret):
 
     @classmethod
     def _may_be_early(cls, keys: ClassKeys, epoch: int, salt: bytes, unverified: bytes) -> bool:
-        """Not if its number is absurd, or is all that keeps it from opening."""
+        """Whether a header that does not open may be of an epoch in a manifest yet to arrive.
+
+        It is not if its number is absurdly far ahead, or if it opens under an epoch that we have,
+        which shows that only its number was altered.
+        """
         return keys.epoch < epoch <= keys.epoch + _MOST_EPOCHS_AHEAD and not any(
             cls(keys.context, known, salt, cipher)._opens(unverified)
             for known in range(keys.epoch, 0, -1)
@@ -270,7 +274,7 @@ class Header(Secret):
         return AESGCM(derive(self.file_key, Label.DESCRIPTION_KEY))
 
     def reopened(self, stored: bytes) -> Self:
-        """The header that `amended` has made of this one."""
+        """Open the bytes that `amended` made from this header, reusing its file key."""
         header = type(self)(self._context, self.epoch, self.epoch_salt, self._cipher)
         header.file_key, header._key_box = self.file_key, self._key_box
         header._description_cipher = self._description_cipher
@@ -279,7 +283,7 @@ class Header(Secret):
 
     @classmethod
     def of_key_box(cls, keys: ClassKeys, unverified: bytes, path: Path) -> Self | None:
-        """For salvage, when the description is lost, and with it all proof of which file it is."""
+        """For salvage, open only the key box of a header. Nothing then proves which file it is."""
         if len(unverified) < HEADER_SIZE:
             return None
         _, epoch, salt = _PREFIX.unpack_from(unverified)
@@ -305,7 +309,7 @@ class Header(Secret):
         raise IntegrityError("it was written for another path, and has been moved or swapped")
 
     def seal_slot(self, index: int, path: Path, attributes: Attributes) -> bytes:
-        """Bind the file key to a path. The epoch stays: it tells who may know that key."""
+        """Bind the file key to a path. The epoch is kept, as it says who may know that key."""
         content = self.file_key + self._description(digest_of(path), attributes)
         return _encrypt(self._cipher, content, self._associated + index.to_bytes())
 
@@ -316,7 +320,7 @@ class Header(Secret):
         )
 
     def described(self) -> bytes:
-        """What a signature covers of it: vault, class, epoch, kind, mode, time, path and stamp."""
+        """The header's signed part: vault, class, epoch, kind, mode, time, path and stamp."""
         (slot,) = self.slots.values()
         if self.stamp is None:
             return self._associated + self._description(*slot)
@@ -367,7 +371,7 @@ class Header(Secret):
     def rebinding(
         self, path: Path, new_path: Path, attributes: Attributes, stamp: Stamp | None = None
     ) -> Rebinding:
-        """For a rename, or with the same path twice for new attributes."""
+        """The writes for a rename. Given the same path twice, they only change attributes."""
         if (stamp := stamp or self.stamp) is None:
             old = self.slot_of(path)
             slot = self.seal_slot(1 - old, new_path, attributes)
@@ -385,7 +389,7 @@ class Header(Secret):
         return Rebinding(before, after, undo)
 
     def unbinding(self, path: Path, stamp: Stamp | None = None) -> Rebinding:
-        """For the end of an interrupted rename: leave it bound to `path` alone."""
+        """The write that ends an interrupted rename, by binding the file to `path` alone."""
         slot = self.slot_of(path)
         if self.stamp is None:
             return Rebinding(None, Overwrite(SLOT_OFFSETS[1 - slot], EMPTY_SLOT))

@@ -24,7 +24,7 @@ _TIMES = ("written", "edited", "placed")
 
 
 def tag_of(name_secret: bytes, path_digest: bytes) -> str:
-    """Names a path's directory of notes. The second path of a header is enough to find it."""
+    """The name of a path's directory of notes. A header's short second path is enough for it."""
     return base32.encode(derive(name_secret, Label.VERSION_TAG, path_digest[:12], 10))
 
 
@@ -39,18 +39,18 @@ class State(NamedTuple):
 
 
 class Note(NamedTuple):
-    """It is written before its change, so `before` is a fact and `after` may never have been."""
+    """A record of one change. It is written first, so `after` may never have happened."""
 
     path: Path
     what: What
     time: int
     by: str
     key: bytes
-    """The author's Ed25519 key. It is only a claim unless `is_signed_for` the class."""
+    """The author's Ed25519 key. Nothing proves it unless `is_signed_for` holds."""
     before: State | None
-    """None if what was there did not open."""
+    """What was there before the change, or None if that did not open."""
     after: Stamp | None
-    """None after a deletion."""
+    """The stamp after the change, or None for a deletion."""
     to: Path | None = None
     """For a rename: the new path, where `after` then is."""
     signed: bytes = b""
@@ -70,7 +70,7 @@ class Note(NamedTuple):
 
     @classmethod
     def decode(cls, content: bytes) -> Self:
-        """Anyone who ever had the class's keys could have written nonsense."""
+        """Decode a note, checking every field, since a former member could have written it."""
         end = 4 + int.from_bytes(content[:4])
         signed = content[: end + len(_NO_SIGNATURE)]
         try:

@@ -29,6 +29,6 @@ def is_possible(stored_size: int) -> bool:
 
 
 def plain_size_of(stored_size: int) -> int:
-    """Exact for a possible size. For any other, what its whole chunks hold."""
+    """The plain size for a stored size. For an impossible one, what its chunks hold."""
     full_chunks, rest = divmod(max(stored_size - FIRST_CHUNK, 0), STORED_CHUNK)
     return full_chunks * PLAIN_CHUNK + max(rest - TAG_SIZE, 0)

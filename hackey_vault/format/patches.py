@@ -42,7 +42,7 @@ class MapEntry(NamedTuple):
     start: int
     length: int
     run_offset: int = 0
-    """In the stored object, or 0 for zeros."""
+    """Where the run lies in the stored object, or 0 if the entry stands for zeros."""
     run_nonce: bytes = bytes(NONCE_SIZE)
 
 
@@ -67,7 +67,7 @@ class Map(NamedTuple):
     content_size: int
     earlier: MapLink | None
     entries: bytes
-    """Packed, in the order in which they apply."""
+    """The packed entries, in the order in which they apply."""
 
     @property
     def stored_size(self) -> int:
@@ -80,7 +80,10 @@ class Map(NamedTuple):
 
     @classmethod
     def decode(cls, plain: bytes, own_offset: int) -> Self:
-        """Any member can seal a map, so an authentic one may still be nonsense."""
+        """Decode a map and check it.
+
+        Any member can make one, so even an authentic one may be wrong.
+        """
         entries = plain[_MAP_FIELDS.size :]
         if len(plain) < _MAP_FIELDS.size or len(entries) % ENTRY.size:
             raise _malformed("a map has an impossible size")
@@ -121,7 +124,7 @@ class PatchCipher(Secret):
         self._cipher = AESGCM(derive(file_key, Label.PATCH_KEY))
 
     def seal_run(self, entry: MapEntry, first_chunk: int, plain: bytes) -> bytes:
-        """`plain` is whole chunks of the entry's run, or all the rest of it."""
+        """Encrypt part of an entry's run. `plain` is whole chunks, or all the rest of the run."""
         nonce, view = int.from_bytes(entry.run_nonce), memoryview(plain)
         return b"".join(
             self._cipher.encrypt((nonce ^ index).to_bytes(12), view[at : at + PLAIN_CHUNK], None)
@@ -147,7 +150,7 @@ class PatchCipher(Secret):
         return MAP_START.pack(MAP_MAGIC, link.size.to_bytes(3), link.nonce) + sealed
 
     def open_map(self, link: MapLink, read: Callable[[int, int], bytes]) -> Map:
-        """`read` gives a range of the stored object."""
+        """Read and authenticate a map. `read` gives a range of the stored object."""
         if link.offset < FIRST_CHUNK or not 0 <= link.entry_count <= MOST_ENTRIES:
             raise _malformed("a map has an impossible place or size")
         stored = read(link.offset, link.offset + link.size)

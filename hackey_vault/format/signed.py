@@ -38,14 +38,14 @@ def body_size_of(content_size: int) -> int:
 
 
 def content_size_of(body_size: int) -> int:
-    """Exact if `body_size_of` gives that size for any."""
+    """The inverse of `body_size_of`, exact for any size that it can return."""
     groups, rest = divmod(max(body_size - _SEAL, 0), GROUP + NODE + _HASH)
     leaves, rest = divmod(rest, LEAF + _HASH)
     return groups * GROUP + leaves * LEAF + max(rest - _HASH, 0)
 
 
 def node_of(content: Buffer) -> bytes:
-    """Or a part of one, for content that starts at a leaf."""
+    """The hashes of the leaves of some content, which must start at a leaf."""
     if len(content) <= LEAF:
         return sha256(content).digest() if content else b""
     view = memoryview(content)
@@ -63,7 +63,7 @@ def ending(signer: Identity, described: bytes, size: int, index: bytes) -> bytes
 
 
 class Index:
-    """One that a writer signed."""
+    """The top of a file's hash tree, whose signature by a writer has been verified."""
 
     def __init__(
         self, unverified: bytes, described: bytes, size: int, writers: Mapping[str, str]
@@ -85,7 +85,7 @@ class Index:
 
 
 def require_content(node: bytes, content_offset: int, content: Buffer) -> None:
-    """`content` is whole leaves of one group, and `node` is that group's and was checked."""
+    """Check whole leaves of one group against that group's node, which is already verified."""
     if not node.startswith(node_of(content), content_offset % GROUP // LEAF * _HASH):
         raise _altered(content_offset)
 

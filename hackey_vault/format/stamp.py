@@ -20,7 +20,7 @@ _LARGE_FILE = 256 << 20
 
 class Stamp(NamedTuple):
     id: bytes
-    """The start of the writer's Ed25519 key, which only claims an author, and then random bytes."""
+    """The start of the writer's Ed25519 key, which proves nothing, and then random bytes."""
     written: int = 0
     """When the content got this id, or 0 if its class kept no versions then."""
     edited: int = 0
@@ -38,25 +38,25 @@ class Stamp(NamedTuple):
 
     @classmethod
     def new(cls, author: bytes, now: int) -> Self:
-        """For a new file, an overwrite, a copy, or a move from another class."""
+        """The stamp for a new file, an overwrite, a copy, or a move from another class."""
         return cls(author[:AUTHOR_SIZE] + random_bytes(_ID_SIZE - AUTHOR_SIZE), now, 0, now)
 
     @classmethod
     def after_keeping(cls, author: bytes, now: int) -> Self:
-        """For an edit before which a version was kept."""
+        """The stamp after an edit before which a version was kept."""
         return cls.new(author, now)._replace(edited=now)
 
     @classmethod
     def implied(cls, file_key_or_signed_message: bytes) -> Self:
-        """For a file whose header is of the first kind, and so holds no stamp."""
+        """The stamp that a file has if its header is of the first kind, which stores none."""
         return cls(derive(file_key_or_signed_message, Label.CONTENT_ID, size=_ID_SIZE))
 
     def after_edit(self, now: int) -> Self:
-        """For any other edit. It rises even if the clock has gone back."""
+        """The stamp after an edit that kept no version. It rises even if the clock went back."""
         return self._replace(edited=max(now, self.edited + 1))
 
     def after_placing(self, now: int) -> Self:
-        """For a rename within the class, or a change of mode or time."""
+        """The stamp after a rename within the class, or a change of mode or time."""
         return self._replace(placed=max(now, self.placed + 1))
 
 

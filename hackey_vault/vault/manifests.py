@@ -1,4 +1,8 @@
-"""The numbered manifests in the store, each within its charter."""
+"""The manifests in the store, numbered within their charters.
+
+Once a vault has charters, its manifests lie in `charters/manifests/`. A copy of a charter's first
+manifest stays in `manifests/` as a *signpost*, which leads readers there.
+"""
 
 import os
 import re
@@ -55,7 +59,7 @@ def charter_key(number: int) -> str:
 
 
 def newest(backend: Backend, chartered: bool = False) -> Item | None:
-    """Unless the vault is known to be `chartered`, this may be just the signpost to them."""
+    """The newest manifest's entry. Unless `chartered` is set, that may be only the signpost."""
     for directory in (CHARTERED_DIR, MANIFESTS_DIR) if chartered else (MANIFESTS_DIR,):
         try:
             if item := backend.last(directory, NAMES[directory]):
@@ -95,7 +99,11 @@ def load_newest(backend: Backend, item: Item, authority: str | None) -> tuple[It
 
 
 def load(backend: Backend, position: Position, authority: str | None = None) -> Manifest:
-    """Anyone can sign a manifest, so only the `authority`'s may ask for a newer release."""
+    """Load and verify the manifest at a position.
+
+    Anyone can sign a manifest, so one that asks for a newer release counts as damaged unless it is
+    the `authority`'s.
+    """
     try:
         manifest = _read(backend, position.key, authority)
         charter, number = Position.of(manifest)

@@ -49,9 +49,10 @@ class MachineMemory:
     def admit(
         self, manifest: Manifest, known: Memory, *, must: bool, remember: bool = True
     ) -> tuple[Verdict, object]:
-        """Judge a manifest by all that is remembered and `known`, and remember it unless refused.
+        """Judge a manifest by the memory and by `known`, and remember it unless it is refused.
 
-        Returns the stamp too. Unless it `must` be saved, what cannot be lasts for this process.
+        Returns the verdict, and the memory's stamp. If the memory cannot be saved, that is an error
+        when `must` is set. Otherwise it lasts as long as this process.
         """
         self._watched = proofs = self._proofs(manifest.vault_id, self.pin_file.read())
         stamp = self.stamp()
@@ -99,7 +100,7 @@ class MachineMemory:
             self._proofs(manifest.vault_id, self.pin_file.read()).note_as_published(manifest)
 
     def everything(self, vault_id: bytes) -> Memory:
-        """For a recovery: also what `trust --reset` had this store forget."""
+        """All that a recovery can use, including the proofs that `trust --reset` set aside."""
         folders = [Proofs(each, vault_id) for each in self._own_folders(vault_id)]
         proofs, unproved = {}, []
         for folder in (self._proofs(vault_id), *folders):
@@ -109,9 +110,9 @@ class MachineMemory:
         return Memory(self.pin(), list(proofs.values()), unproved)
 
     def reset(self, manifest: Manifest) -> Verdict:
-        """Pin this, whatever was seen here. Return what the vault's proofs say of it.
+        """Pin this manifest, whatever was seen in this store, and return the proofs' verdict on it.
 
-        Other copies of the vault stay bound by them.
+        Other copies of the vault stay bound by those proofs.
         """
         try:
             self._proofs(manifest.vault_id).read()
@@ -123,7 +124,10 @@ class MachineMemory:
         return verdict
 
     def spend_charter(self, vault_id: bytes, at_least: int) -> int:
-        """A number that was never signed here: storage may keep a charter that it refused."""
+        """Reserve a charter number that this machine has never signed.
+
+        A store can keep a charter that it claimed to refuse, so no number is signed twice.
+        """
         path = os.path.join(self._vaults, vault_id.hex(), "charter")
         with state.changing(path):
             with suppress(FileNotFoundError, ValueError), open(path, "rb") as file:

@@ -54,7 +54,7 @@ class _View:
 
     manifest: Manifest
     backend: Backend
-    """Refuses every change if this is an outdated copy, or the vault has moved."""
+    """The store, wrapped to refuse every change if this is an outdated copy or the vault moved."""
     verdict: Verdict = field(default_factory=Verdict)
     item: Item | None = None
     memory_stamp: object = None
@@ -68,7 +68,7 @@ class Vault:
     """Safe to use from several threads, and after a fork. Pickles as its `Settings` alone."""
 
     def __init__(self, settings: Settings, *, remembers: bool = True) -> None:
-        """Unless it `remembers`, it goes by what this machine has seen, and adds nothing to it."""
+        """With `remembers=False`, the vault obeys this machine's memory but adds nothing to it."""
         self.settings, self._remembers = settings, remembers
         self.warns_of_move = True
         """False for the commands that make or follow a move, whose users need not be told."""
@@ -134,7 +134,7 @@ class Vault:
         return identity
 
     def _manifest_if_any(self) -> Manifest | None:
-        """`init` and `recover` need an identity where there is no manifest to go by."""
+        """The newest manifest, or None: `init` and `recover` choose an identity without one."""
         with suppress(OSError):
             return self._view.manifest if self._view else self.load_unpinned()
         return None
@@ -180,9 +180,10 @@ class Vault:
     def folder(
         self, name: str, max_age: float = FOR_READING, class_id: bytes | None = None
     ) -> ClassFolder:
-        """With `class_id`, `name` is only what that class was last called.
+        """A class's folder. Given `class_id`, it finds the class even after a rename.
 
-        That is how a commit asks, so such a look is never shared with the rest of a step.
+        A commit asks by `class_id`, so that look at the manifest is never shared with the rest of a
+        step.
         """
         view = self._view
         if class_id or not (view and max_age and self.step.can_share(view.looked_at)):
@@ -196,7 +197,10 @@ class Vault:
         return self._dated_folder(view, name, class_id)
 
     def _dated_folder(self, view: _View, name: str, class_id: bytes | None) -> ClassFolder:
-        """A commit goes by this time to know whether it must look at the manifest again."""
+        """A class's folder, marked with when the manifest was last checked.
+
+        A commit goes by that time to know whether it must look at the manifest again.
+        """
         folder = view.folders.get(name)
         if not folder or class_id not in (None, folder.keys.record.id):
             folder = self._folder(view, _name_now(view, name, class_id) if class_id else name)
@@ -215,7 +219,7 @@ class Vault:
             self._memory.note_as_published(manifest)
 
     def load_unpinned(self, authority: str | None = None) -> Manifest:
-        """The newest manifest, held against `authority` or else `trust`, but not the memory."""
+        """The newest manifest, checked against `authority` or `trust`, but not the memory."""
         known = replace(self.settings, trust=authority or self.settings.trust).as_memory()
         item = manifests.newest(self.store, bool(known.told.charter))
         if item is None:
@@ -241,7 +245,7 @@ class Vault:
             self.settings = replace(self.settings, trust=str(manifest.trust))
 
     def settings_to_send(self) -> Settings:
-        """For another process, which should trust no other authority and nothing older."""
+        """Settings that make another process refuse another authority or an older manifest."""
         if self.settings.min_manifest and self.settings.trust and self._view is None:
             return self.settings  # only passing through, as on a scheduler
         view = self._current(FOR_READING)
