@@ -7,6 +7,7 @@ import errno
 import os
 import pkgutil
 import random
+import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from importlib import import_module
@@ -18,6 +19,7 @@ import hackey_vault
 from hackey_vault import FileChanged, cli, system
 from hackey_vault.cli.windows import standard_stream
 from hackey_vault.errors import explain
+from hackey_vault.folders.patched import spool_folder
 from hackey_vault.transfer.sync import Sync
 from hackey_vault.vault import state
 
@@ -107,6 +109,15 @@ def test_a_vault_from_start_to_removal(org):
     }
     fs.rm("eng/e", recursive=True)
     assert fs.ls("eng") == [] == os.listdir(f"{org.vault}/tmp")
+
+
+def test_an_edit_on_windows_waits_in_the_users_temporary_folder(monkeypatch):
+    """There /var/tmp would be a folder on whichever drive is current, which anyone can make."""
+    monkeypatch.delenv("TMPDIR", raising=False)
+    assert spool_folder() == tempfile.gettempdir()
+
+
+test_an_edit_on_windows_waits_in_the_users_temporary_folder.__test__ = WINDOWS
 
 
 def test_errors_are_those_of_linux(org):

@@ -32,8 +32,8 @@ def edit(fs, offset, data):
         file.write(data)
 
 
-def stored_size():
-    return max(path.stat().st_size for path in Path("vault").rglob("*"))
+def inode_of_largest():
+    return max((path.stat().st_size, path.stat().st_ino) for path in Path("vault").rglob("*"))[1]
 
 
 def begin():
@@ -45,10 +45,9 @@ def begin():
     change.commit()
     fs = client("bob")
     fs.pipe(FROM_LINUX | {"eng/large": LARGE})
-    edit(fs, 0, LARGE[:1])  # the first change may rewrite it
-    before = stored_size()
+    before = inode_of_largest()
     edit(fs, 100, b"linux")
-    assert stored_size() > before, "the file was rewritten, and has no patch"
+    assert inode_of_largest() == before, "the file was rewritten, and has no patch"
 
 
 def answer():

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from hackey_vault.transfer import helpers
+
 from .machine import (
     NOT_TEXT,
     UNICODE,
@@ -71,15 +73,34 @@ def test_a_large_file_goes_in_and_out_whole(org):
     assert os.listdir("out") == []
 
 
-def test_a_tree_goes_in_and_out_whole(org, monkeypatch):
-    """It has enough files for a helper process to be started."""
-    monkeypatch.setenv("HACKEY_PROCESSES", "2")
-    files = {f"d{number % 9}/{number}": b"%d" % number for number in range(1500)}
+def test_a_tree_goes_in_and_out_whole(org):
+    files = {f"d{number % 9}/{number}": b"%d" % number for number in range(200)}
     files |= {f"{UNICODE}/{UNICODE}.txt": NOT_TEXT, "empty": b"", "large": random_bytes(9)}
     write_files("tree", files)
     hackey("put", "-r", ".\\tree\\", "eng")
     hackey("get", "-r", "eng/tree", "out\\copy")
     assert files_in("out/copy") == files
+
+
+def test_a_helper_process_can_put_and_get_a_tree(org, monkeypatch):
+    """The caller redoes whatever a helper fails at, so only the answers show that it worked."""
+    answers, feed = [], helpers._Helper.feed
+
+    def leave_it_all_to_the_helper(helper, batches, finished):
+        feed(helper, batches, finished)
+        helper._thread.join()
+        answers.extend(answer for _, answer in finished)
+
+    monkeypatch.setattr(helpers._Helper, "feed", leave_it_all_to_the_helper)
+    monkeypatch.setattr(helpers, "_helpers_for", lambda *_: 1)
+    files = {"a": NOT_TEXT, UNICODE: b"b", "large": random_bytes(9)}
+    write_files("tree", files)
+    fs = org.fs("bob")
+    for copy, source, target in ((fs.put, "tree", "eng/tree"), (fs.get, "eng/tree", "copy")):
+        answers.clear()
+        copy(source, target, recursive=True)
+        assert len(answers) >= len(files) and None not in answers
+    assert files_in("copy") == files
 
 
 def test_put_expands_a_pattern_since_no_shell_does(org):
