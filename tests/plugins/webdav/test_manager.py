@@ -35,7 +35,10 @@ endstream endobj
 trailer<</Root 1 0 R>>"""
 SCRIPT = "<script>top.ran = 1; fetch('ran', {method: 'PUT', body: 'x'})</script>"
 EDGE = "return document.querySelector(arguments[0]).getBoundingClientRect()[arguments[1]]"
-on_both_stores = pytest.mark.parametrize("org", ["disk", "minio"], indirect=True)
+on_both_stores = pytest.mark.parametrize(
+    "org", [{"chromium": "minio", "firefox": "disk"}], indirect=True, ids=["both stores"]
+)
+"""A browser cannot tell which store is behind the server, so each of them takes one."""
 
 
 @pytest.fixture(scope="module", params=["chromium", "firefox"])
@@ -48,7 +51,8 @@ def windows(request, tmp_path_factory):
 
 @pytest.fixture
 def org(request, org, tmp_path):
-    if getattr(request, "param", "disk") == "disk":
+    stores = getattr(request, "param", None)
+    if not stores or stores[request.node.callspec.params["windows"]] == "disk":
         return org
     (tmp_path / "remote").mkdir()
     return request.getfixturevalue("minio").org(tmp_path / "remote").with_story()
