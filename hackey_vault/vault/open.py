@@ -7,41 +7,37 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 from weakref import WeakValueDictionary
 
 from ..errors import (
     AccessDenied,
-    IdentityError,
     IntegrityError,
     OutdatedCopy,
     StoreMissing,
     VaultError,
     explain,
 )
-from ..folders.blame import failure
 from ..folders.folder import FOR_READING, FOR_WRITING, NOW, ClassFolder
 from ..identity.choice import load_identity, load_identity_or_own
 from ..identity.keys import Identity
 from ..identity.trust import Trust
-from ..keys import loans
 from ..keys.manifest import Manifest
-from ..keys.unlock import ClassKeys, Keychain
+from ..keys.unlock import Keychain
 from ..stores.backend import Backend, Item
 from ..stores.connect import connect
 from ..trust.endings import last_ending
 from ..trust.judge import Memory, Verdict, judge
-from ..trust.ledger import Ledger
 from ..trust.pin import Pin
 from . import manifests, relocation, verdicts
+from .class_folders import ClassFolders
 from .memory import MachineMemory
 from .read_only import read_only
 from .settings import Settings
 from .state import state_dir
 from .steps import Step
-from .wording import no_access, no_such_class, read_only_member
 
 _log = logging.getLogger("hackey_vault")
 _published: dict[str, int] = {}
@@ -55,13 +51,12 @@ class _View:
     manifest: Manifest
     backend: Backend
     """The store, wrapped to refuse every change if this is an outdated copy or the vault moved."""
-    verdict: Verdict = field(default_factory=Verdict)
+    verdict: Verdict
+    folders: ClassFolders
     item: Item | None = None
     memory_stamp: object = None
     looked_at: float = float("-inf")
     """When, by the monotonic clock, the store last showed no newer manifest."""
-    keychain: Keychain | None = None
-    folders: dict[str, ClassFolder] = field(default_factory=dict)
 
 
 class Vault:
@@ -92,7 +87,8 @@ class Vault:
                 self._backend = connect(self.settings.vault, self.settings.target_options)
                 locations = self._backend.location, self._backend.former_location
                 self._memory = MachineMemory(self._state_dir, *locations)
-                self._view = self._view and _View(self._view.manifest, self._backend)
+                if self._view:
+                    self._view = self._new_view(self._view.manifest, self._backend, Verdict())
                 self._checked_at = 0.0
                 self._pid = pid
 
@@ -150,26 +146,11 @@ class Vault:
         _ = self._current(NOW).backend.create
 
     def keychain(self, max_age: float = FOR_WRITING) -> Keychain:
-        return self._keychain(self._current(max_age))
+        return self._current(max_age).folders.keychain()
 
     def openable(self) -> list[str]:
         """The classes that the identity opens or, where there is none, that were lent."""
-        view = self._current(FOR_WRITING)
-        lent = set()
-        if loans.any_borrowed():
-            classes = view.manifest.hierarchy.under
-            lent = {name for name in classes if loans.borrowed_keys(view.manifest, name)}
-        try:
-            names = sorted(lent | self._keychain(view).openable)
-        except IdentityError:
-            if not lent:
-                raise
-            names = sorted(lent)
-        if self.settings.at:
-            from .views import shown_at
-
-            return shown_at(view.manifest, names, self.settings.at)
-        return names
+        return self._current(FOR_WRITING).folders.names()
 
     def with_settings(self, settings: Settings) -> "Vault":
         """The same vault for the same identity, which need not be unlocked again."""
@@ -189,22 +170,13 @@ class Vault:
         if class_id or not (view and max_age and self.step.can_share(view.looked_at)):
             view = self._current(max_age)
         try:
-            return self._dated_folder(view, name, class_id)
+            folder = view.folders.get(name, class_id)
         except (FileNotFoundError, AccessDenied):
             if self._current(NOW) is view:
                 raise
-        view = self._current(max_age)
-        return self._dated_folder(view, name, class_id)
-
-    def _dated_folder(self, view: _View, name: str, class_id: bytes | None) -> ClassFolder:
-        """A class's folder, marked with when the manifest was last checked.
-
-        A commit goes by that time to know whether it must look at the manifest again.
-        """
-        folder = view.folders.get(name)
-        if not folder or class_id not in (None, folder.keys.record.id):
-            folder = self._folder(view, _name_now(view, name, class_id) if class_id else name)
-        folder.looked_at = view.looked_at
+            view = self._current(max_age)
+            folder = view.folders.get(name, class_id)
+        folder.looked_at = view.looked_at  # by which a commit knows whether it must look again
         return folder
 
     def published(self, manifest: Manifest) -> None:
@@ -261,59 +233,6 @@ class Vault:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return shared_vault, (self.settings_to_send(),)
-
-    def _folder(self, view: _View, name: str) -> ClassFolder:
-        if folder := view.folders.get(name):
-            return folder
-        classes = view.manifest.hierarchy.under
-        if name not in classes:
-            known = self.settings.at and Ledger.of(view.manifest).former_names.get(name)
-            if known and not known.is_removed:  # it may have had that name at the time
-                return self._folder(view, known.name)
-            raise failure(errno.ENOENT, name, no_such_class(view.manifest, name))
-        if loans.any_borrowed():
-            if keys := loans.borrowed_keys(view.manifest, name):
-                with suppress(IdentityError, AccessDenied):
-                    if keys.record.signed:  # which only an identity can write
-                        return self._new_folder(view, name, self._unlock(view, name))
-                return self._new_folder(view, name, keys)  # not kept: the loan may end
-            try:
-                self._keychain(view)
-            except IdentityError:
-                raise AccessDenied(
-                    f"this process has no identity, and the present key of class {name!r} "
-                    "was not lent to it; lend the class, and again after each rotation"
-                ) from None
-        view.folders[name] = self._new_folder(view, name, self._unlock(view, name))
-        return view.folders[name]
-
-    def _unlock(self, view: _View, name: str) -> ClassKeys:
-        keychain = self._keychain(view)
-        try:
-            return keychain.unlock(name)
-        except AccessDenied:
-            raise AccessDenied(no_access(view.manifest, self.identity.public_key, name)) from None
-
-    def _new_folder(self, view: _View, name: str, keys: ClassKeys) -> ClassFolder:
-        backend = view.backend
-        if floors := [each.needed for each in view.verdict.floors if each.name == name]:
-            keys = keys.with_floor(max(floors))  # a floor that this machine remembers binds reads
-        if keys.record.signed and not keys.signer:  # to spare them files that nobody would accept
-            key = self._identity.public_key if self._identity else None
-            backend = read_only(backend, partial(_refusal, view.manifest, key, name))
-        reopen = partial(self.folder, name, class_id=keys.record.id)
-        folder = ClassFolder(backend, name, keys, reopen)
-        if self.settings.at:
-            from .moments import parse_moment
-            from .views import view_of
-
-            return view_of(folder, parse_moment(self.settings.at), reopen)
-        return folder
-
-    def _keychain(self, view: _View) -> Keychain:
-        if view.keychain is None:
-            view.keychain = Keychain(self.identity, view.manifest)
-        return view.keychain
 
     def _current(self, max_age: float) -> _View:
         backend = self.store
@@ -394,7 +313,10 @@ class Vault:
         if view and view.manifest.digest == manifest.digest and view.backend is store:
             view.item, view.memory_stamp = item, stamp
             return view
-        return _View(manifest, store, verdict, item, stamp)
+        return replace(self._new_view(manifest, store, verdict), item=item, memory_stamp=stamp)
+
+    def _new_view(self, manifest: Manifest, backend: Backend, verdict: Verdict) -> _View:
+        return _View(manifest, backend, verdict, ClassFolders(self, manifest, backend, verdict))
 
     def _require_accepted(self, manifest: Manifest, verdict: Verdict) -> None:
         if verdict.refusal:
@@ -414,14 +336,6 @@ class Vault:
         )
 
 
-def _name_now(view: _View, name: str, class_id: bytes) -> str:
-    classes = view.manifest.hierarchy.under
-    for each in sorted(classes, key=lambda each: each != name and each not in view.folders):
-        if view.manifest.record(each).id == class_id:
-            return each
-    raise failure(errno.ENOENT, name, "The class has been removed")
-
-
 @cache
 def _warn_once(_about: bytes, message: str) -> None:
     _log.warning("%s", message)
@@ -429,12 +343,6 @@ def _warn_once(_about: bytes, message: str) -> None:
 
 def _closed(reason: str) -> VaultError:
     error = VaultError(reason)
-    error.errno = errno.EROFS
-    return error
-
-
-def _refusal(manifest: Manifest, key: str | None, class_name: str) -> AccessDenied:
-    error = AccessDenied(read_only_member(manifest, key, class_name))
     error.errno = errno.EROFS
     return error
 
