@@ -56,6 +56,8 @@ class Edit(Session):
     ) -> None:
         super().__init__(place, base, permissions, terms, streams)
         self._vault = vault
+        self._is_read_after_commit = True
+        """False for a file object, which closes then, and so need not hold on to the content."""
 
     def commit(self, *, keep_both: bool = False) -> None:
         """Store all the changes, or none. If that fails, `is_changed` says if they are kept.
@@ -295,9 +297,10 @@ class Edit(Session):
         is_shown = self.is_edited or not self.is_behind
         doubt = Doubt.before(new.version, replaced, appended)
         base, start = changes.streamed if changes.stream else None, b""
-        if is_shown and not base and isinstance(new, NewFile) and traits.read_back:
+        needs_content = is_shown and not base and self._is_read_after_commit
+        if needs_content and isinstance(new, NewFile) and traits.read_back:
             base = Base.of(new.read_back(), True)
-        elif is_shown and not base and changes.is_readable:
+        elif needs_content and changes.is_readable:
             with suppress(BaseGone):
                 start = self.read(0, PLAIN_CHUNK)
         try:
@@ -321,7 +324,7 @@ class Edit(Session):
             old, changes = self._base, self._changes
             if base is changes.streamed:
                 changes.streamed = None
-            elif not base.file:
+            elif not base.file and self._is_read_after_commit:
                 with suppress(OSError):  # without a copy, it is read from the store
                     base.copy = changes.whole(old.copy if old else None)
                 if old and base.copy is old.copy:

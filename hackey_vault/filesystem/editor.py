@@ -25,6 +25,7 @@ class _Editing(Unsaved):
     def __init__(self, edit: Edit, mode: str, autocommit: bool) -> None:
         self.mode = mode
         self._edit = edit
+        edit._is_read_after_commit = False
         self._position = edit.size if mode.startswith("a") else 0
         super().__init__(edit.path, autocommit)
         self.is_changed = edit.is_changed
