@@ -14,6 +14,7 @@ from ..vault import paths
 from ..vault.open import Vault
 from ..vault.paths import AnyPath
 from .trees import VaultTree
+from .walk import as_text
 
 
 class Saver:
@@ -36,6 +37,8 @@ class Saver:
         """Around saving many files, so that their classes and folders are looked up once."""
         by_class: dict[str, list[Path]] = {}
         checks_folders = not self.vault.backend.traits.has_directories
+        if not checks_folders:  # then one file of each folder names all the classes
+            targets = {as_text(each).rpartition("/")[0]: each for each in targets}.values()
         for target in targets:
             with suppress(OSError, UsageError):  # saving it will say so
                 if parts := paths.split(target):
