@@ -7,6 +7,7 @@ import os
 import re
 import socket
 import subprocess
+from typing import NamedTuple
 
 from platformdirs import user_state_dir
 
@@ -23,19 +24,28 @@ def _unescaped(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
 
 
-def _source_at(path: str) -> str | None:
-    """The source that the kernel lists for the topmost mount at a path, if that is a vault."""
+class Listed(NamedTuple):
+    """A mount, as the kernel lists it."""
+
+    device: str
+    source: str
+
+
+def listed_at(path: str) -> Listed | None:
+    """The topmost mount at a path, if that is a vault."""
     found = None
-    with open("/proc/self/mounts", "rb") as mounts:
-        for source, point, kind, *_ in (line.split(b" ") for line in mounts):
-            if _unescaped(point) == path:
-                found = _unescaped(source) if _unescaped(kind) == f"fuse.{SUBTYPE}" else None
+    with open("/proc/self/mountinfo", "rb") as mounts:
+        for line in mounts:
+            fields = list(map(_unescaped, line.split(b" ")))
+            if fields[4] == path:
+                kind, source = fields[fields.index("-", 6) + 1 :][:2]
+                found = Listed(fields[2], source) if kind == f"fuse.{SUBTYPE}" else None
     return found
 
 
 def is_mounted(path: str) -> bool:
     """Whether a vault is mounted there, alive or not. This does not touch the mount."""
-    return _source_at(path) is not None
+    return listed_at(path) is not None
 
 
 def _is_stale(path: str) -> bool:
@@ -47,7 +57,8 @@ def _is_stale(path: str) -> bool:
 
 
 def is_serving(path: str, source: str) -> bool:
-    return _source_at(path) == source and not _is_stale(path)
+    listed = listed_at(path)
+    return listed is not None and listed.source == source and not _is_stale(path)
 
 
 def prepare(path: str, needed: dict[str, str]) -> None:

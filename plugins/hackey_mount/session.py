@@ -14,6 +14,7 @@ from contextlib import contextmanager, suppress
 from hackey_vault import VaultError
 
 from . import places, wire
+from .lingering import Lingering
 
 Handler = Callable[[int, int, memoryview], bytes | None]
 """Takes a node's number, the calling thread, and a body that is valid until it returns the reply.
@@ -85,6 +86,13 @@ class _Shifts:
         self._hire()
 
 
+def _ask_for_larger_reads(path: str) -> None:
+    """Raise the kernel's limit of 128 KiB on reading ahead, for this mount alone. Only root may."""
+    if listed := places.listed_at(path):
+        with suppress(OSError), open(f"/sys/class/bdi/{listed.device}/read_ahead_kb", "w") as limit:
+            limit.write(str(wire.LARGEST_WRITE >> 10))
+
+
 class Session:
     def __init__(self, is_local: bool) -> None:
         self._shifts = _Shifts(is_local, self._hire)
@@ -94,6 +102,7 @@ class Session:
         """Once it is, every request is refused."""
         self.kernel_minor = 0
         self._device = -1
+        self._is_local = is_local
         self._abilities = _ABILITIES | wire.DO_READDIRPLUS * is_local
         # Each thread holds its own lock while it serves, so whoever holds them all is alone.
         self._serving: list[threading.Lock] = []
@@ -120,6 +129,8 @@ class Session:
             os.close(self._device)
             places.detach(path, lazily=True)
             raise
+        if self._is_local:  # a remote file reads ahead by itself
+            _ask_for_larger_reads(path)
         for _ in range(self._shifts.at_work):
             self._hire()
         threading.Thread(target=self._shifts.watch, daemon=True).start()
@@ -153,8 +164,11 @@ class Session:
         # Mapped, so that a thread takes only the memory that its requests have filled.
         buffer = memoryview(mmap.mmap(-1, _REQUEST_ROOM, mmap.MAP_PRIVATE))
         device, buffers, shifts = self._device, [buffer], self._shifts
+        lingering = Lingering(device)
         while True:
             shifts.before_listening(lock)
+            if self._is_local:  # beside a remote store's delays, waking up costs nothing
+                lingering.await_request()
             try:
                 size = os.readv(device, buffers)
             except FileNotFoundError:  # the request was withdrawn

@@ -128,6 +128,15 @@ def test_a_folder_that_was_looked_at_shows_the_commit_of_a_file_in_it(here):
     assert before < after == os.stat(here.path).st_mtime_ns
 
 
+def test_a_large_file_is_read_in_large_requests_where_the_kernel_allows(here):
+    here.fs.pipe_file(here.plain("large"), content := os.urandom(32 * MIB))
+    reads = requests(here.mount, "dd if=large of=/dev/null bs=4k", here.path)["read"]
+    device = os.stat(here.path).st_dev
+    limit = f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb"
+    assert 32 <= reads < (64 if os.access(limit, os.W_OK) else 300)
+    assert (here / "large").read_bytes() == content
+
+
 def test_content_that_went_with_a_handle_is_never_given_for_a_newer_version(here):
     for content in (b"listed", b"first!", b"second", b"3", b"x" * 5000):
         here.fs.pipe_file(here.plain("a"), content)
