@@ -8,7 +8,7 @@ import time
 from importlib import import_module
 from pathlib import Path
 
-from . import report
+from . import chart, report
 from .frame import BENCHMARKS, Bench, Benchmark, OfRelease
 from .program import HACKEY
 from .timing import Row
@@ -110,7 +110,8 @@ def measure_all(chosen: list[Benchmark], arguments: argparse.Namespace) -> None:
                 table = "tenfold" if arguments.tenfold else medium
                 report.write(arguments.write, "growth" if each.name == "growth" else table, rows)
                 report.replace(arguments.write, "machine", machine)
-                arguments.write.with_suffix(".svg").write_text(report.chart_of(arguments.write))
+                drawn = chart.draw(report.bars_of(arguments.write))
+                arguments.write.with_suffix(".svg").write_text(drawn)
     if failed:
         sys.exit(f"failed: {', '.join(failed)}")
 

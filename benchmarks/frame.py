@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from .program import HACKEY
-from .timing import GIB, Contender, Measure, Row, race, touch_memory
+from .timing import GIB, Contender, Measure, Row, race, warm_memory
 
 
 class OfRelease(Measure):
@@ -36,14 +36,13 @@ class Bench(NamedTuple):
         def settle() -> None:
             if self.on_disk:
                 os.sync()  # or one contender would wait for what another wrote
-            if fills:
-                touch_memory(min(fills, GIB) * 5 // 4)
 
         rounds = self.rounds * (3 if brief else 1)
-        if not HACKEY.release:
-            return race(contenders, rounds, settle)
-        name, first = next(iter(contenders.items()))
-        found = race({name: first, "": HACKEY.as_release(first)}, rounds, settle)
+        with warm_memory(min(2 * fills + GIB // 4, 6 * GIB)):
+            if not HACKEY.release:
+                return race(contenders, rounds, settle)
+            name, first = next(iter(contenders.items()))
+            found = race({name: first, "": HACKEY.as_release(first)}, rounds, settle)
         return dict.fromkeys(contenders, OfRelease(*found.pop(""))) | found
 
     def rows(

@@ -74,11 +74,11 @@ def write(page: Path, table: str, rows: Sequence[Row]) -> None:
     replace(page, table, "\n".join([HEAD, *merged.values()]))
 
 
-def chart_of(page: Path) -> str:
-    """Drawn from the page's table, so that it also shows the rows that were not run this time."""
+def bars_of(page: Path) -> list[chart.Bar]:
+    """From the page's table, so that the chart also has the rows that were not run this time."""
     bars = []
     for each in _part(page, "memory")[1].strip().splitlines()[2:]:
         work, _, against, _, ratio, spread = (cell.strip() for cell in each.split("|")[1:7])
         lowest, highest = map(float, spread.split(" to ") if spread else (ratio, ratio))
         bars.append(chart.Bar(work, against, float(ratio), lowest, highest))
-    return chart.draw(bars)
+    return bars

@@ -9,7 +9,8 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -94,9 +95,17 @@ def _peak_of(pid: int) -> int:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) * 1024
 
 
-def touch_memory(size: int) -> None:
-    """A virtual machine may hand idle memory to its host, and whoever next needs it pays dearly."""
-    mmap.mmap(-1, size, mmap.MAP_SHARED | mmap.MAP_POPULATE).close()
+@contextmanager
+def warm_memory(size: int) -> Iterator[None]:
+    """Have this much free memory at hand that a virtual machine will not give back to its host.
+
+    It gives back free stretches of 2 MiB, and whoever next needs one pays several times the usual
+    price, at random. So fill the memory once, and free all but one page in each MiB.
+    """
+    with mmap.mmap(-1, size + MIB, mmap.MAP_SHARED | mmap.MAP_POPULATE) as memory:
+        for start in range(0, size, MIB):
+            memory.madvise(mmap.MADV_REMOVE, start + mmap.PAGESIZE, MIB - mmap.PAGESIZE)
+        yield
 
 
 def race(
