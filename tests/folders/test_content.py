@@ -54,6 +54,26 @@ def test_the_library_reads_what_we_wrote(org):
         assert fs.size("eng/a") == size
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_the_library_reads_a_file_however_it_was_cut_into_writes(org, tmp_path, seed):
+    """Sizes lie around the edges of chunks and blocks, and past where a thread joins in."""
+    rng, fs = random.Random(seed), org.fs("bob")
+    edge = rng.randrange(7) * BLOCK_SIZE + rng.randrange(3) * CHUNK
+    plain = rng.randbytes(max(edge + rng.choice([-1, 0, 1, rng.randrange(CHUNK)]), 0))
+    with fs.open("eng/written", "wb") as file, io.BytesIO(plain) as rest:
+        reused = bytearray(3 * BLOCK_SIZE)
+        steps = [1, CHUNK - 1, CHUNK, BLOCK_SIZE - 1, BLOCK_SIZE, BLOCK_SIZE + 1, len(reused)]
+        while size := rest.readinto(memoryview(reused)[: rng.choice(steps)]):
+            file.write(memoryview(reused)[:size])
+    (tmp_path / "source").write_bytes(plain)
+    fs.put_file(tmp_path / "source", "eng/put")
+    for name in ("written", "put"):
+        with fs._vault.folder("eng").open((name,)) as file:
+            decryptor = Cobblestone256Decryptor(file.header.file_key, CONTEXT)
+        body = org.stored(f"eng/{name}").read_bytes()[HEADER_SIZE:]
+        assert decryptor.update(body) + decryptor.finalize() == plain
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_reader_behaves_like_a_plain_file(org, seed):
     rng, fs = random.Random(seed), org.fs("bob")
