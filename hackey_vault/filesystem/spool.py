@@ -25,7 +25,10 @@ STEP = 1 << 20
 
 
 class _SealedBlocks:
-    """Blocks in a file with no name, under a key that never leaves this object."""
+    """Blocks that do not fit in memory, encrypted in a temporary file that has no name.
+
+    The key never leaves this object, so no plaintext reaches the disk.
+    """
 
     def __init__(self) -> None:
         self._file = tempfile.TemporaryFile(buffering=0, dir=spool_folder())  # noqa: SIM115
@@ -72,10 +75,11 @@ class _SealedBlocks:
 
 
 class Spool:
-    """A block comes from memory, else from disk, else from the base; what none holds is zeros.
+    """A file's content while it is edited: the written blocks, over the stored *base*.
 
-    Of a block that lies over the base, it holds only the part from the first byte written to the
-    last. So a small write reads nothing, and makes a small patch.
+    A read takes each block from memory, else from disk, else from the base, and else as zeros.
+    Where a block lies over the base, only the part from its first written byte to its last is held.
+    So a small write reads nothing, and makes a small patch.
     """
 
     def __init__(self, read_base: ReadAt = lambda *_: b"", size: int = 0) -> None:
@@ -107,7 +111,7 @@ class Spool:
         return (self.read(at, min(STEP, end - at)) for at in range(start, end, STEP))
 
     def changed_ranges(self) -> Iterator[Range]:
-        """Yield, in order, what is not read from the base."""
+        """Yield, in order, the ranges that were written or zero-filled, which a patch must hold."""
         start = end = 0
         for index, _ in groupby(heapq.merge(sorted(self._memory), self._disk or ())):
             first, stop = (index * BLOCK + at for at in self._parts.get(index, (0, BLOCK)))
@@ -183,7 +187,7 @@ class Spool:
         return index in self._memory or (self._disk is not None and index in self._disk)
 
     def _slice(self, index: int, first: int, stop: int) -> bytes | bytearray:
-        """Exactly this range of a block."""
+        """Return a range of one block, filling what is not held from the base or with zeros."""
         start, end = self._parts.get(index, (0, BLOCK))
         start, end, part_start = max(start, first), min(end, stop), start
         if start >= end or not self._holds(index):
@@ -201,7 +205,11 @@ class Spool:
         return (self._read_base(offset, available) if available > 0 else b"").ljust(size, b"\0")
 
     def _hold(self, index: int, block: bytearray, part_start: int | None = None) -> None:
-        """Without `part_start`, it is the whole block, less any zeros at its end."""
+        """Keep a block in memory, and move the oldest ones to disk if that takes too much.
+
+        With `part_start`, `block` is only the part that starts there. Without it, `block` is the
+        whole block, though zeros at its end may be left off.
+        """
         if part_start is None or len(block) == BLOCK:
             self._parts.pop(index, None)
         else:

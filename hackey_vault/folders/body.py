@@ -57,7 +57,7 @@ class BodyWriter(Secret):
 
 
 class BodyReader(Secret):
-    """Gives out authenticated bytes only. Safe to share between threads."""
+    """Decrypts a file's body, and returns only authenticated bytes. Threads can share one."""
 
     def __init__(
         self, source: Source, file_key: bytes, remote: bool, end: int = 0, salvage: bool = False
@@ -98,7 +98,11 @@ class BodyReader(Secret):
         return plain[plain_start - skipped : plain_end - skipped]
 
     def read_into(self, plain_start: int, plain_end: int, buffer: memoryview) -> memoryview:
-        """A range that starts at a chunk. `buffer` needs room for it twice, and two chunks more."""
+        """Decrypt a range that starts at a chunk boundary into `buffer`, to save allocations.
+
+        The stored chunks are fetched into the same buffer, so it needs room for the range twice,
+        and for two chunks more.
+        """
         first, stop = self._span(plain_start, plain_end)
         room = (stop - first) * PLAIN_CHUNK
         self._chunks.open_into(first, self._fetch(first, stop, buffer[room:]), buffer, 0)
@@ -124,7 +128,10 @@ class BodyReader(Secret):
         return result.getvalue()
 
     def blocks(self) -> Iterator[Buffer]:
-        """Yield the whole content in pieces, each valid for as long as a `Relay` needs it."""
+        """Yield the whole content in pieces.
+
+        Their buffers are reused, so a piece stays valid only while a `Relay` could still hold it.
+        """
         if self.last_chunk < _BLOCK_CHUNKS:
             yield self.read(0, self.plain_size)
             return
@@ -140,7 +147,11 @@ class BodyReader(Secret):
                 raise altered(index) from None
 
     def _span(self, plain_start: int, plain_end: int) -> tuple[int, int]:
-        """The chunks that a range needs. One that reaches the end needs the last, even if empty."""
+        """Return the first chunk that a range needs, and the one after its last.
+
+        A range that reaches the end needs the final chunk even if that is empty, because only the
+        final chunk proves that the file was not cut short.
+        """
         if plain_start >= self.plain_size:
             self.verify_end()
             return 0, 0

@@ -63,7 +63,7 @@ class Step(Protocol):
     def apply(self, folder: Folder, path: Path) -> None: ...
 
     def has_happened(self, folder: Folder, path: Path, error: OSError) -> bool | None:
-        """After an error in `apply`. None if the store does not show it."""
+        """Whether the change was made although `apply` raised. None if the store cannot show it."""
 
 
 class Event(Enum):
@@ -198,7 +198,7 @@ class Rebind(NamedTuple):
                 raise
 
     def has_happened(self, folder: Folder, path: Path, error: OSError) -> bool | None:
-        """A rename that is half done may not be on disk yet."""
+        """False if the old path is still there, and else unknown: a rename may be unflushed."""
         return False if folder.backend.find(folder.stored_path(path)) else None
 
 
@@ -239,7 +239,7 @@ def _require_accepted(newest: Folder, path: Path, step: Put) -> None:
 
 
 def _keep_and_apply(folder: Folder, path: Path, step: Step, cause: Cause) -> None:
-    """The hook for versions. It adds nothing to a change in a class that keeps none."""
+    """Apply a step. If the class keeps versions, first keep and note what the step replaces."""
     if not folder.keys.record.keep.since:
         return _apply(folder, path, step)
     if not isinstance(step, Put | Delete | DeleteMany | Rebind):
@@ -259,7 +259,10 @@ def _keep_and_apply(folder: Folder, path: Path, step: Step, cause: Cause) -> Non
 
 
 def _loses_nothing(folder: Folder, path: Path, step: Step, cause: Cause) -> bool:
-    """Or nothing that is kept: an edit that comes soon after another has the same content id."""
+    """Whether a step destroys no state that must be kept as a version.
+
+    An edit soon after another counts as such a step, because the two share one content id.
+    """
     if cause.event is Event.REWRITE or path[-1:] == (MOVE_MARKER,):
         return True
     if isinstance(step, Put) and step.stamp:
@@ -281,7 +284,11 @@ def _delete_each(folder: Folder, path: Path, step: DeleteMany) -> None:
 
 
 def _note_and_rebind(folder: Folder, path: Path, step: Rebind) -> None:
-    """All its notes have the time of the new stamps, so that no view shows it half done."""
+    """Write a note for each file whose header changes, and then change the headers.
+
+    All the notes carry the time of the new stamps, so that no view of the past shows a folder half
+    renamed.
+    """
     changes = [(each.inside, *each.change) for each in step.bindings if each.change]
     keeping = Keeping(folder, min((after.placed for *_, after in changes), default=None))
     for inside, before, after in changes:
@@ -298,10 +305,11 @@ def _note_and_rebind(folder: Folder, path: Path, step: Rebind) -> None:
 
 
 def _replace_what_is_there(folder: Folder, path: Path, step: Put | Delete, cause: Cause) -> None:
-    """The change is made on condition that the file is still the one that was kept.
+    """Keep the present file as a version, then replace or delete it if it is still that file.
 
-    If the caller said "whatever is there", a conflict starts it again. Files come in runs of new
-    ones or of overwrites, so it guesses from the last one whether a look can be spared.
+    If the caller set no condition, a conflict with another writer starts this again. Writes come in
+    runs of new files or of overwrites, so after a new file the next is first tried without looking
+    for one to keep, which saves a request.
     """
     seen = step.terms.unchanged if isinstance(step, Put) else step.unchanged
     is_small = folder.backend.traits.remote and (isinstance(step, Delete) or step.is_small)
@@ -368,7 +376,7 @@ def _keep(
 
 
 def _apply(folder: Folder, path: Path, step: Step) -> None:
-    """After an error that is no plain refusal, look at the store to learn what came of it."""
+    """Apply a step. If an error leaves its outcome in doubt, look at the store to settle it."""
     try:
         step.apply(folder, path)
     except (*_REFUSALS, OutcomeUnknown, VaultError):  # a store that is sure, or has looked itself
@@ -387,7 +395,10 @@ def _apply(folder: Folder, path: Path, step: Step) -> None:
 
 @contextmanager
 def after_landing(folder: Folder, path: Path) -> Iterator[None]:
-    """Around what must follow a commit. An error there must not pass for "not done"."""
+    """Wrap the work that follows a commit, and turn its errors into `OutcomeUnknown`.
+
+    The file is already stored, so the caller must not take such an error to mean "not done".
+    """
     try:
         yield
     except OSError as error:
@@ -396,5 +407,9 @@ def after_landing(folder: Folder, path: Path) -> Iterator[None]:
 
 
 def wait_out_writers(backend: Backend) -> None:
-    """Return once every commit that still succeeds has to heed the manifests published so far."""
+    """Sleep until no writer can still rely on a manifest older than the newest one.
+
+    A writer trusts its last look at the manifest for a short time. An admin who scans after this
+    wait sees every file that was committed on the strength of such a look.
+    """
     time.sleep(FOR_WRITING * backend.traits.remote + _A_MOMENT)

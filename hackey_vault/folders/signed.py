@@ -21,7 +21,7 @@ _REMOTE_READ = 8 * GROUP
 
 
 def signed_whole(header: Header, content: Buffer) -> bytes:
-    """The plain bytes of the body, for content that is in memory."""
+    """Return a signed file's body before encryption: the content, its hashes and the signature."""
     view, index = memoryview(content).cast("B"), b""
     body: list[Buffer] = []
     for start in range(0, len(view) + 1, GROUP):
@@ -86,7 +86,11 @@ class SignedWriter(BodyWriter):
 
 
 class SignedReader(Secret):
-    """As `BodyReader`, of the content. Unless vouched for, only what a writer signed comes out."""
+    """Reads a signed file's content, with the interface of `BodyReader`.
+
+    Any reader of the class has the keys to encrypt, so each range is also checked against the
+    writer's signature. That check is skipped only for a file that the user vouches for.
+    """
 
     def __init__(self, body: BodyReader, header: Header, remote: bool) -> None:
         self._body, self._remote = body, remote
@@ -120,7 +124,10 @@ class SignedReader(Secret):
     def _pieces(
         self, start: int, end: int, remote_step: int, remote_ahead: int
     ) -> Iterator[Buffer]:
-        """Two threads read, decrypt and hash. A piece stays valid while a `Relay` needs it."""
+        """Yield a range in checked pieces, which two threads read, decrypt and hash ahead.
+
+        Their buffers are reused, so a piece stays valid only while a `Relay` could still hold it.
+        """
         step, ahead = (remote_step, remote_ahead) if self._remote else (BLOCK_SIZE, _AHEAD)
         starts = range(start - start % step, end, step)
         spans = ((max(at, start), min(at + step, end)) for at in starts)
@@ -139,7 +146,11 @@ class SignedReader(Secret):
                 yield piece
 
     def _checked(self, start: int, end: int, buffer: memoryview | None = None) -> Buffer:
-        """One read of the body, which brings the nodes that lie within it, and at most one more."""
+        """Return a range of the content, after checking it against the signed hashes.
+
+        One read of the body also brings the hash nodes within the range. The last group's node may
+        lie beyond it, which costs one more read.
+        """
         at, stop = start - start % LEAF, min(end + -end % LEAF, self.plain_size)
         span = body_offset_of(at), body_offset_of(stop)
         body = self._body.read(*span) if buffer is None else self._body.read_into(*span, buffer)

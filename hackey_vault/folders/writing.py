@@ -58,9 +58,10 @@ class Staged(Secret):
         """Whether it is a copy under its original's file key, which says who may know that key."""
 
     def seal(self, attributes: Attributes, terms: Terms, stored_ns: int | None = None) -> Terms:
-        """Make the header, and return the terms for the store.
+        """Seal the header, and return the terms on which the store is to commit the file.
 
-        A time that was asked for goes into the header alone: the stored one is for mirrors.
+        A modification time that the caller asked for goes only into the header. The stored file
+        keeps a time of its own, by which mirroring tools see that it changed.
         """
         if self.folder.keys.record.keep.since and not self.stamp:
             self.stamp = self._new_stamp(terms)
@@ -75,7 +76,10 @@ class Staged(Secret):
         )
 
     def _new_stamp(self, terms: Terms) -> Stamp:
-        """An edit is conditional on what it edits, so its stamp follows from the live one."""
+        """Return the stamp that identifies this state of the file in a class that keeps versions.
+
+        An edit commits only if the live file is unchanged, so its stamp can follow from that one.
+        """
         if self.cause.event is Event.EDIT and terms.unchanged:
             return stamp_after_edit(self.folder, terms.unchanged)
         # Keeping may begin during a rewrite, which leaves the file as old as it was.
@@ -135,16 +139,20 @@ class Staged(Secret):
 
 
 def time_after(folder: Folder, original: Source | None) -> int | None:
-    """The stored time for a copy, which a tool that tracks renames must not take for one."""
+    """Return the stored time for a copy of `original`, or None to leave it to the store.
+
+    The time must differ from the original's, or a sync tool that tracks renames could take the copy
+    for the original under a new name.
+    """
     if original is None or not folder.backend.traits.advances_mtime:
         return None
     return times.stored_time(original.mtime_ns)
 
 
 class WholeFile:
-    """Small content, encrypted in one go for a folder that was opened just now.
+    """Small content, encrypted in one go under the keys of a folder that was opened just now.
 
-    Its caller still has the content, so after `KeysChanged` it starts again.
+    It cannot encrypt itself again: on `KeysChanged` the caller, who has the content, starts over.
     """
 
     def __init__(
@@ -212,7 +220,7 @@ class NewFile(Secret):
 
     @property
     def version(self) -> bytes:
-        """It changes if the commit has to encrypt the file again."""
+        """The file's version, which changes if the commit has to encrypt the file again."""
         return self.staged.version
 
     def is_outdated(self) -> bool:

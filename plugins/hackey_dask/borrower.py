@@ -35,7 +35,10 @@ def seal(loan: bytes, loan_name: str, public_key: str) -> bytes:
 
 
 class Borrower(WorkerPlugin):
-    """Asks for the loan. A worker that is starting takes no task until `setup` has returned."""
+    """The plugin by which a worker asks the lender for the keys, and drops them at the end.
+
+    A starting worker takes no task until `setup` has returned, so no task runs without the keys.
+    """
 
     def __init__(self, name: str, require_tls: bool) -> None:
         self.name = name
@@ -131,6 +134,9 @@ async def end_loan(loan_name: str, dask_scheduler: Scheduler) -> list[str]:
 
 
 def listening_addresses(dask_scheduler: Scheduler) -> list[str]:
-    """Every way into the cluster. Whoever gets in by any of them can run code on the workers."""
+    """Return the addresses on which the cluster listens, for the lender to check.
+
+    Whoever gets in by any of them can run code on the workers, and so read the lent keys.
+    """
     own = [listener.contact_address for listener in dask_scheduler.listeners]
     return [*own, *dask_scheduler.workers]
