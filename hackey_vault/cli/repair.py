@@ -294,7 +294,7 @@ def _advise_after(result: Recovery) -> None:
         note("No change that this machine knows of was lost.")
     note(
         "Now run `hackey retire`. Until then, files written under keys that were given up open for",
-        "admins alone. Any that `hackey check` then calls retired need `hackey adopt`.",
+        "admins alone. If it leaves any alone as retired, it says what to run for them.",
     )
 
 

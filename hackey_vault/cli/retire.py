@@ -40,7 +40,7 @@ def run_retire(
     """Return what --json prints of it, and the failures that were reported."""
     with Bar("retire") as bar:
         result = retire_classes(vault, classes, executor, bar, announce, dry_run=dry_run)
-    fields, failures = show_reencryption(result, as_json, dry_run)
+    fields, failures = show_reencryption(vault, result, as_json, dry_run)
     if dry_run and not as_json:
         record = vault.manifest().record
         rising = {name: n for name, n in result.floors.items() if n > record(name).floor}
@@ -166,7 +166,10 @@ def adopt(
     else:
         say(*(f"{'would adopt' if dry_run else 'adopted'} {name}" for name in adopted))
     if not refused:
-        note(f"Nothing at {place} is refused, so there is nothing to adopt.")
+        note(
+            f"No file at {place} is refused, so there is nothing to adopt.",
+            "For a refused version, note or checkpoint, `hackey check` says what to run.",
+        )
     failures.exit_if_any()
 
 

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from ..errors import UsageError, VaultError, explain
+from ..folders.archive import archive_directory, checkpoint_directory
 from ..keys.manifest import Manifest
 from ..upkeep.ended_keys import still_open
 from ..upkeep.losses import losses
@@ -17,6 +18,7 @@ from ..upkeep.reencrypt import reencrypt as reencrypt_files
 from ..upkeep.status import ClassStatus
 from ..upkeep.status import status as class_status
 from ..upkeep.sweep import chosen_classes, outside_any_class
+from ..upkeep.versions import how_to_drop
 from ..vault.open import Vault, shared_vault
 from ..vault.settings import Settings
 from ..vault.wording import kind_of
@@ -29,6 +31,7 @@ from .progress import Bar
 
 EXECUTOR_GROUP = "hackey_vault.executors"
 _VOUCH = "Remove each, or have an admin who vouches for it run `hackey adopt`."
+_KEPT_OBJECTS_SHOWN = 20
 
 Class = Annotated[
     str | None, typer.Argument(metavar="[CLASS]", help="By default, every class that you can open.")
@@ -189,14 +192,14 @@ def reencrypt(
     vault = shared_vault(settings)
     with executor_at(scheduler, vault, class_name, lend) as executor, Bar("reencrypt") as bar:
         result = reencrypt_files(vault, class_name, executor, bar, dry_run=dry_run)
-    fields, failures = show_reencryption(result, as_json, dry_run)
+    fields, failures = show_reencryption(vault, result, as_json, dry_run)
     if as_json:
         say_json(fields)
     failures.exit_if_any()
 
 
 def show_reencryption(
-    result: Reencryption, as_json: bool, dry_run: bool
+    vault: Vault, result: Reencryption, as_json: bool, dry_run: bool
 ) -> tuple[dict[str, object], Failures]:
     """Return what --json prints of it, and the failures that were reported."""
     failures = Failures()
@@ -220,11 +223,25 @@ def show_reencryption(
         say(f"{count(result.rewritten, 'file')} rewritten, {result.current:,} up to date{failed}")
     if result.retired:
         fields["retired"] = result.retired
-        note(
-            f"Left alone as retired or unsigned, and open to old keys: {some(result.retired)}.",
-            _VOUCH,
-        )
+        _advise_on_refused(vault.manifest(), result.retired)
     return fields, failures
+
+
+def _advise_on_refused(manifest: Manifest, refused: list[str]) -> None:
+    """`adopt` takes only live files, so a kept version, note or checkpoint needs other advice."""
+    kept: dict[str, str] = {}
+    for class_id, name in manifest.names_by_id.items():
+        directories = archive_directory(class_id), checkpoint_directory(class_id)
+        kept |= {path: name for path in refused if path.startswith(directories)}
+    left = "Left alone as retired or unsigned, and open to old keys"
+    if live := [path for path in refused if path not in kept]:
+        note(f"{left}: {some(live)}.", _VOUCH)
+    if kept:
+        note(f"{left}: {count(len(kept), 'kept object')} (versions, notes or checkpoints).")
+        for path in list(kept)[:_KEPT_OBJECTS_SHOWN]:
+            note(f"  An admin can {how_to_drop(kept[path], path)}")
+    if len(kept) > _KEPT_OBJECTS_SHOWN:
+        note("`hackey check` gives the command for each of the others.")
 
 
 def register(app: typer.Typer) -> None:

@@ -15,6 +15,10 @@ _CODES = {
     PermissionError: errno.EACCES,
 }
 _NAMED = "_hackey_named"
+SALVAGE_FROM_COPY = (
+    "this copy of the vault is read-only; if you trust the file, save it with "
+    "`hackey salvage --vouch`"
+)
 
 
 def failure(code: int, plain_path: str, reason: str | None = None) -> OSError:
@@ -31,8 +35,9 @@ def named(error: OSError) -> OSError:
 class Blame:
     """A context in which an error from the store is reworded for a plain path."""
 
-    def __init__(self, plain_path: str) -> None:
+    def __init__(self, plain_path: str, is_in_copy: bool = False) -> None:
         self._plain_path = plain_path
+        self._is_in_copy = is_in_copy
 
     def __enter__(self) -> None:
         pass
@@ -46,6 +51,8 @@ class Blame:
         if isinstance(error, UnknownEpoch):
             advice = f"{ON_ITS_WAY}, so try again once the store has been synced"
             raise named(UnknownEpoch(f"{path}: {error}; {advice}")) from None
+        if self._is_in_copy and isinstance(error, Retired | Unsigned):
+            raise named(type(error)(f"{path}: {error}, and {SALVAGE_FROM_COPY}")) from None
         if isinstance(error, Retired):
             advice = "a former member may have made it; an admin can vouch with `hackey adopt`"
             raise named(Retired(f"{path}: {error}, so {advice}")) from None

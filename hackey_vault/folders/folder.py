@@ -42,7 +42,7 @@ class ClassFolder(Secret):
     def __init__(
         self, backend: Backend, name: str, keys: ClassKeys, reopen: Callable[[float], "ClassFolder"]
     ) -> None:
-        """`reopen` gives the class of this id, under a manifest of at most a given age."""
+        """`reopen(max_age)` returns this class under a manifest checked that many seconds ago."""
         self.backend = backend
         self.name = name
         self.keys = keys
@@ -50,6 +50,8 @@ class ClassFolder(Secret):
         """When, by the monotonic clock, these keys were last seen to be the newest."""
         self.expects_a_file = False
         """Whether the last write of "whatever is there" found a file to keep."""
+        self.is_in_copy = False
+        """Whether it lies in an outdated copy of the vault, which not even an admin can change."""
         self._reopen = reopen
         self._names = Names(keys.name_key)
         self._root = class_directory(keys.record.id)
@@ -59,9 +61,10 @@ class ClassFolder(Secret):
         """Opened lately under these keys, by their stored bytes: a `stat` precedes most opens."""
 
     def renewed(self, path: Path, max_age: float = FOR_WRITING) -> "ClassFolder":
-        """This class under the newest manifest, so that a job, however long, heeds a removal.
+        """Return this class under the newest manifest, so that a long job notices a removal.
 
-        It is the same class whatever it is called by now, and never another that took its name.
+        The class is found by its id. So a rename is followed, and another class that has taken the
+        name is never returned.
         """
         try:
             return self._reopen(max_age)
@@ -78,7 +81,7 @@ class ClassFolder(Secret):
         return True
 
     def require_writable(self) -> None:
-        """Raise now what any change would, as for a read-only member or an outdated copy."""
+        """Raise the error that a write would, as for a read-only member or an outdated copy."""
         _ = self.backend.create
 
     def plain(self, path: Path) -> str:
@@ -124,7 +127,11 @@ class ClassFolder(Secret):
         return self._sized(node)
 
     def _sized(self, node: Node) -> Node:
-        """Only its header tells the size of a patched file, or of any while its class is signed."""
+        """Return the node with what is needed to work out its plain size.
+
+        The stored size is not enough for a patched file, or in a class that is only partly signed.
+        In those cases the header is read.
+        """
         record = self.keys.record
         if record.is_fully_signed:
             return node._replace(is_signed=True)
@@ -194,7 +201,7 @@ class ClassFolder(Secret):
         if not path:
             raise failure(errno.EISDIR, name)
         stored_path = stored_path or self.stored_path(path)
-        with Blame(name):
+        with Blame(name, self.is_in_copy):
             try:
                 return self._open(path, stored_path, prefetch)
             except IntegrityError:
@@ -261,12 +268,15 @@ class ClassFolder(Secret):
         return True
 
     def shows_own_time(self, node: Node) -> bool:
-        """Whether the time in a listing will do, or the store may have moved on from it."""
+        """Whether a listing's time is the file's own. If not, `own_time` must read the header."""
         is_moved = self.backend.traits.advances_mtime and not times.is_own_time(node.mtime_ns)
         return not (is_moved and node.role is Role.FILE)
 
     def own_time(self, node: Node) -> int:
-        """From the header. A file that does not open is listed all the same."""
+        """Return the modification time in a file's header.
+
+        A file that does not open gets its stored time, so that it can still be listed.
+        """
         with Blame(self.plain(node.path)), suppress(*_NO_HEADER), self.open_stored(node) as file:
             return file.mtime_ns
         return node.mtime_ns
@@ -280,14 +290,20 @@ class ClassFolder(Secret):
         return terms._replace(unchanged=self.source_of(path, seen))
 
     def version_at(self, source: Source) -> bytes:
-        """A file that does not open has a version too, so that it can be replaced on condition."""
+        """Return the version of a stored file, for a conditional change.
+
+        A file that does not open has one too, so that a damaged file can be safely replaced.
+        """
         if source.head.startswith(STAMPED_MAGIC):
             with suppress(IntegrityError, UpgradeNeeded):
                 return version_in(source.head, self.header_of(source, vouched=True).patched)
         return version_in(source.head)
 
     def source_of(self, path: Path, version: bytes | None) -> Source:
-        """This version as the store knows it, for use as a condition, or `FileChanged`."""
+        """Return the stored file as a condition for a change, if it is still this version.
+
+        Raises `FileChanged` if it has been replaced or deleted.
+        """
         with Blame(self.plain(path)):
             with suppress(FileNotFoundError), self.backend.open(self.stored_path(path)) as present:
                 if version and self.version_at(present) == version:
@@ -295,13 +311,16 @@ class ClassFolder(Secret):
             raise FileChanged
 
     def claim(self, path: Path, terms: Terms) -> AbstractContextManager[None]:
-        """Held around the commit of a file. It raises if the path cannot be a file's."""
+        """Return a context to hold while a file commits, which refuses a clash with a folder.
+
+        Some stores would let a file and a folder have the same name.
+        """
         if self._guard is None:
             return nullcontext()
         return self._guard.claim(self.backend, self.stored_path(path), terms)
 
     def expecting(self, paths: Iterable[Path]) -> AbstractContextManager[None]:
-        """Around writing many files, so that their folders are checked once and not for each."""
+        """Return a context for writing many files, which checks their folders once for all."""
         if self._guard is None:
             return nullcontext()
         stored_paths = []
@@ -331,9 +350,9 @@ class ClassFolder(Secret):
         renew: bool = True,
         stamp: Stamp | None = None,
     ) -> bytes:
-        """`create` and commit, for small content, and return its version.
+        """Create and commit a small file in one step, and return its version.
 
-        A folder opened just now needs no `renew`.
+        Pass `renew=False` if this folder was opened just now, to save a look at the manifest.
         """
         while True:
             folder, renew = self.renewed(path) if renew else self, True
@@ -360,7 +379,7 @@ class ClassFolder(Secret):
         return None
 
     def mark_folder(self, path: Path, mode: int, mtime_ns: int | None = None) -> None:
-        """The marker holds the folder's mode, and keeps it in being on stores like S3."""
+        """Write a folder's marker, which holds its mode and lets it exist empty on S3."""
         self.write(
             (*path, FOLDER_MARKER), Attributes(Kind.FOLDER, mode), b"", Terms(mtime_ns=mtime_ns)
         )

@@ -24,6 +24,7 @@ from ..errors import (
 )
 from ..folders import moves
 from ..folders.archive import Archive, Leftover, is_archived
+from ..folders.blame import SALVAGE_FROM_COPY
 from ..folders.content import StoredFile
 from ..folders.folder import FOR_WRITING, ClassFolder
 from ..folders.listing import Node, Role, is_litter
@@ -279,7 +280,7 @@ class _ClassCheck:
             case "lost-epoch":
                 return "make the lost changes again, then run `hackey retire`"
             case "retired" | "unsigned":
-                return _VOUCH
+                return SALVAGE_FROM_COPY if folder.is_in_copy else _VOUCH
             case "stray":
                 return "look at it, and move it out of the store"
             case "unreadable":

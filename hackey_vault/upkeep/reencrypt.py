@@ -43,7 +43,8 @@ class Reencryption:
     errors: list[OSError] = field(default_factory=list)
     """One for each file that was left as it was, and each folder that could not be seen into."""
     retired: list[str] = field(default_factory=list)
-    """Files below their class's floor, or that no writer signed. Only `adopt` takes those."""
+    """Files below their class's floor, or that no writer signed. Only `adopt` takes those.
+    A kept version, note or checkpoint is listed by its stored path, and can only be purged."""
     rewritten_bytes: int = field(default=0, kw_only=True, compare=False)
     """The size of the files that were rewritten or, after a dry run, would be."""
 
@@ -207,7 +208,8 @@ def _rewrite(
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, FileChanged):
         return _Outcome.MOVED
     except Leftover as error:
-        logging.getLogger(__name__).warning("passed over %s: %s", node.stored_path, error)
+        message = "passed over %s: %s; `hackey check --repair` removes it"
+        logging.getLogger(__name__).warning(message, node.stored_path, error)
         return _Outcome.CURRENT
     except (Retired, Unsigned):  # or a reader could plant one, to keep a floor from rising
         return _Outcome.RETIRED
@@ -217,7 +219,7 @@ def _rewrite(
         raise
     except OSError as error:
         if is_archived(node) and isinstance(error, IntegrityError):
-            advice = f"restore it from a backup, or {how_to_drop(folder, node)}"
+            advice = f"restore it from a backup, or {how_to_drop(class_name, node.stored_path)}"
             return IntegrityError(f"{node.stored_path} is damaged; {advice}")
         return error
     return _Outcome.REWRITTEN

@@ -42,7 +42,7 @@ def salvage(place: Place, local: str, vouched: bool = False) -> Salvage:
     with Blame(str(place)):
         source = folder.backend.open(folder.stored_path(path))
     with source:
-        with Blame(str(place)):
+        with Blame(str(place), folder.is_in_copy):
             header = _header(place, source, vouched)
             slot = header.slot_of(path)
             patched = _last_whole_state(source, header)

@@ -40,7 +40,7 @@ class ClassStatus(NamedTuple):
     floor: int
     """Files of earlier epochs are refused."""
     retired: int
-    """Those of the unverified that are refused for that. Old keys open them until `adopt`."""
+    """Those of the unverified that are refused for that. Old keys still open them."""
     exposed_to: dict[str, int]
     """For each former member, how many of the exposed files their keys may open."""
     forgeable: bool

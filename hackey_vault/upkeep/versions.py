@@ -177,8 +177,9 @@ def open_node(folder: ClassFolder, node: Node) -> StoredFile:
     return Archive(folder).open_node(node) if is_archived(node) else folder.open(node.path)
 
 
-def how_to_drop(folder: ClassFolder, node: Node) -> str:
-    return f"drop it with `hackey versions purge {folder.name} --id {node.path[-1]}`"
+def how_to_drop(class_name: str, stored_path: str) -> str:
+    name = stored_path.rpartition("/")[2]
+    return f"drop it with `hackey versions purge {class_name} --id {name}`"
 
 
 def stray_fault(folder: ClassFolder, node: Node) -> tuple[Problem, str]:
@@ -204,7 +205,8 @@ def remedy(folder: ClassFolder, node: Node, problem: Problem) -> Remedy | str | 
         return Remedy("removes it", partial(_remove, folder, [node.stored_path]))
     if problem in ("damaged", "retired", "unsigned"):
         restore = "restore it from a backup, or " * (problem == "damaged")
-        return f"it is the kept object {node.stored_path}; {restore}{how_to_drop(folder, node)}"
+        drop = how_to_drop(folder.name, node.stored_path)
+        return f"it is the kept object {node.stored_path}; {restore}{drop}"
     return None
 
 

@@ -15,7 +15,7 @@ from ..keys.unlock import ClassKeys, Keychain
 from ..stores.backend import Backend
 from ..trust.judge import Verdict
 from ..trust.ledger import Ledger
-from .read_only import read_only
+from .read_only import is_read_only, read_only
 from .settings import Settings
 from .wording import no_access, no_such_class, read_only_member
 
@@ -120,6 +120,7 @@ class ClassFolders:
             backend = read_only(backend, partial(_refusal, self._manifest, key, name))
         reopen = partial(self._vault.folder, name, class_id=keys.record.id)
         folder = ClassFolder(backend, name, keys, reopen)
+        folder.is_in_copy = is_read_only(self._backend)
         if at := self._vault.settings.at:
             from .moments import parse_moment
             from .views import view_of

@@ -22,5 +22,9 @@ class _ReadOnly:
         raise self._refusal()
 
 
+def is_read_only(store: object) -> bool:
+    return isinstance(store, _ReadOnly)
+
+
 def read_only(store: Backend, refusal: Callable[[], OSError]) -> Backend:
     return cast(Backend, _ReadOnly(store, refusal))
