@@ -33,9 +33,12 @@ def candidates(folder: ClassFolder, top: Path, after: int) -> Iterator[Path]:
                 node.role is Role.MARKER and node.path[-1] == FOLDER_MARKER
             ):
                 yield node.path
+    has_warned = False
     for path, traces in paths_with_notes(folder, after):
         if path is None and any(suffix != KEPT for t in traces for suffix in t.suffixes):
-            _log.warning("a note in %s does not open, so a file may be left out", folder.name)
+            if not has_warned:
+                _log.warning("a note in %s does not open, so a file may be left out", folder.name)
+            has_warned = True
         elif path and len(path) > len(top) and path[: len(top)] == top:
             yield path
 

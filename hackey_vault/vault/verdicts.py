@@ -138,7 +138,8 @@ def no_writing(location: str, verdict: Verdict) -> str:
         f"{only_for_reading(location, verdict)}. To put it back in service, an admin "
         "runs `hackey recover` on this machine; or run `hackey trust --export FILE` here, and give "
         "an admin that file for `hackey recover --proof FILE`. `hackey trust --reset` makes it a "
-        "vault of its own, without the removal"
+        "vault of its own, without the removal. To save a file that it refuses, use "
+        "`hackey salvage --vouch`"
     )
 
 

@@ -37,6 +37,7 @@ def test_the_advice_after_a_restore_leaves_nothing_open_to_removed_keys(org, bac
     run(org, "root", "adopt", "eng", "--yes")
     assert "hackey check" in run(org, "root", "adopt", "eng").err
     assert "hackey check" in run(org, "root", "status").err
+    assert run(org, "root", "versions", "list", "eng").err.count("does not open") == 1
 
     told = advice()
     purges = re.findall("`hackey (versions purge .*?)`", told)
@@ -55,10 +56,12 @@ def test_the_advice_after_a_restore_leaves_nothing_open_to_removed_keys(org, bac
     assert org.fs("alice").cat_file("eng/plan") == b"second"
 
 
-@pytest.mark.parametrize("command", ["cat", "get", "salvage", "check"])
+@pytest.mark.parametrize("command", ["cat", "get", "salvage", "check", "adopt"])
 def test_the_advice_in_a_read_only_copy_saves_the_file(org, backup, tmp_path, command):
     saved = tmp_path / "saved"
-    arguments = {"cat": ["eng/plan"], "check": ["eng"]}.get(command, ["eng/plan", saved])
+    arguments = {"cat": ["eng/plan"], "check": ["eng"], "adopt": ["eng/plan"]}.get(
+        command, ["eng/plan", saved]
+    )
     result = run(org, "root", command, *arguments, "--vault", backup, code=None)
     told = result.out + result.err
     assert result.code and "hackey adopt" not in told
