@@ -108,7 +108,7 @@ def measure_all(chosen: list[Benchmark], arguments: argparse.Namespace) -> None:
             print(f"({each.name}, {medium}: {time.monotonic() - started:.0f} s)", file=sys.stderr)
             if arguments.write:
                 table = "tenfold" if arguments.tenfold else medium
-                report.write(arguments.write, "growth" if each.name == "growth" else table, rows)
+                report.write(arguments.write, "growth" if each.group == "growth" else table, rows)
                 report.replace(arguments.write, "machine", machine)
                 drawn = chart.draw(report.bars_of(arguments.write))
                 arguments.write.with_suffix(".svg").write_text(drawn)

@@ -148,5 +148,5 @@ def post_quantum(bench: Bench) -> Iterator[Row]:
         if people == 100:
             source = large_file(bench.home / "source", GIB)
             puts = {n: Contender(s.command("put", source, "c0/big")) for n, s in samples.items()}
-            yield from bench.rows("post-quantum: `put` 1 GiB", puts)
+            yield from bench.rows("post-quantum: `put` 1 GiB", puts, fills=GIB)
             remove(source)

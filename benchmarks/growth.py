@@ -48,19 +48,30 @@ def with_rotations(home: Path, count: int) -> dict[str, Contender]:
     return {"`hackey cat` of the oldest file": oldest, "remove a top member": removal(sample, "c0")}
 
 
+def _tenfold(bench: Bench, make: Workloads, size: int, what: str) -> Iterator[Row]:
+    folders = bench.home / f"{what}, tenfold", bench.home / what
+    tenfold, base = make(folders[0], 10 * size), make(folders[1], size)
+    for work in base:
+        times = bench.race({"tenfold": tenfold[work], "base": base[work]}, brief=work == "list")
+        yield Row(f"{work}, {10 * size:,} {what}", times["tenfold"], f"{size:,}", times["base"])
+    remove(*folders)
+
+
 @benchmark(scales=False, slow=True)
-def growth(bench: Bench) -> Iterator[Row]:
-    home = bench.home
-    plans: list[tuple[Workloads, int, str]] = [
-        (with_files, 5000, "files in a folder"),
-        (with_classes, 10_000, "classes and people"),
-        (with_members, 1000, "members of one class"),
-        (with_rotations, 100, "rotations"),
-    ]
-    for make, size, what in plans:
-        folders = home / f"{what}, tenfold", home / what
-        tenfold, base = make(folders[0], 10 * size), make(folders[1], size)
-        for work in base:
-            times = bench.race({"tenfold": tenfold[work], "base": base[work]})
-            yield Row(f"{work}, {10 * size:,} {what}", times["tenfold"], f"{size:,}", times["base"])
-        remove(*folders)
+def more_files(bench: Bench) -> Iterator[Row]:
+    yield from _tenfold(bench, with_files, 5000, "files in a folder")
+
+
+@benchmark(scales=False, slow=True)
+def more_classes(bench: Bench) -> Iterator[Row]:
+    yield from _tenfold(bench._replace(rounds=1), with_classes, 10_000, "classes and people")
+
+
+@benchmark(scales=False, slow=True)
+def more_members(bench: Bench) -> Iterator[Row]:
+    yield from _tenfold(bench, with_members, 1000, "members of one class")
+
+
+@benchmark(scales=False, slow=True)
+def more_rotations(bench: Bench) -> Iterator[Row]:
+    yield from _tenfold(bench, with_rotations, 100, "rotations")

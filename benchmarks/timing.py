@@ -82,8 +82,8 @@ class Row(NamedTuple):
     @property
     def ratios(self) -> list[float]:
         """One for each round, lowest first. Within a round, both met much the same machine."""
-        pairs = zip(self.ours.rounds, self.theirs.rounds, strict=True)
-        return sorted(ours / theirs for ours, theirs in pairs)
+        rounds = (each.rounds or (each.seconds,) for each in (self.ours, self.theirs))
+        return sorted(ours / theirs for ours, theirs in zip(*rounds, strict=True))
 
 
 def _cpu_of(pid: int) -> float:
