@@ -85,7 +85,7 @@ def member_admit(
 
 
 def join(
-    pasted: Annotated[list[str] | None, typer.Argument(hidden=True, metavar="")] = None,
+    context: typer.Context,
     key_file: Annotated[
         str | None,
         typer.Option(
@@ -104,7 +104,7 @@ def join(
 
     Example: hackey join
     """
-    if pasted:
+    if context.args:
         raise UsageError(
             "a code on the command line shows in the shell's history and the list of processes; "
             "run `hackey join` alone and paste it there, or ask for a new one if others use this "
@@ -220,6 +220,6 @@ def device_list(settings: Settings, person: MaybePerson = None, as_json: Json = 
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(join)
+    app.command(context_settings={"allow_extra_args": True})(join)
     commands = device_invite, device_add, device_list, device_remove
     add_group(app, "device", "Use a vault from several computers.", *commands)

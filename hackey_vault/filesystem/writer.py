@@ -35,7 +35,10 @@ class Stream(Unsaved):
         return self._position
 
     def seek(self, *_: int) -> NoReturn:
-        raise io.UnsupportedOperation(f"{self.name} is written as a stream; to seek, use mode w+b")
+        seekable = "r+b" if self.mode == "ab" else "w+b in place of wb, or x+b in place of xb"
+        raise io.UnsupportedOperation(
+            f"{self.name} is written as a stream; to seek, use mode {seekable}"
+        )
 
     def withdraw(self, fs: AbstractFileSystem) -> Reader:
         """Discard the file, but return a reader of what was written. On local disk only."""

@@ -213,3 +213,13 @@ def test_on_s3(s3_org):
     with pytest.raises(FileChanged):
         file.close()
     assert fs.cat("eng/a") == b"hers"
+
+
+def test_the_mode_that_an_append_advises_for_seeking_keeps_the_content(org):
+    (fs := org.fs("bob")).pipe_file("eng/a", b"old")
+    with pytest.raises(io.UnsupportedOperation) as refusal, fs.open("eng/a", "ab") as file:
+        file.seek(0)
+    with fs.open("eng/a", str(refusal.value).rpartition(" ")[2]) as file:
+        file.seek(0)
+        file.write(b"b")
+    assert fs.cat_file("eng/a") == b"bld"
