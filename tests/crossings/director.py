@@ -177,7 +177,9 @@ class Director:
     def _start_server(self):
         self._unmount()
         folder = self.office.home / "mount"
-        mount = ["mount", str(folder), "--foreground", "--copy-hard-links"]
+        mount = ["mount", str(folder), "--foreground"]
+        if self.way.name == "mount_link":  # a release would refuse the flag
+            mount.append("--copy-hard-links")
         words = mount if self.way.face == MOUNT else ["serve"]
 
         def serve(log):
