@@ -2,8 +2,9 @@
 
 import errno
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import Enum, auto
+from operator import itemgetter
 from typing import Any
 
 from ..folders.blame import Blame, failure
@@ -101,15 +102,15 @@ def search(
         infos = [folder_info(path)] * bool(path) + list(find(vault, path, maxdepth, times=times))
     except (FileNotFoundError, NotADirectoryError):
         return {}
-    found = {info["name"]: info for info in infos if withdirs or info["type"] == "file"}
-    return dict(sorted(found.items()))
+    infos.sort(key=itemgetter("name"))
+    return {info["name"]: info for info in infos if withdirs or info["type"] == "file"}
 
 
 def _below(
     place: Place, deep: bool, times: Times, on_unreadable: OnError | None = None
 ) -> list[Info]:
     try:
-        return _infos(place, list(visible(place, deep, None, on_unreadable)), times)
+        return _infos(place, visible(place, deep, None, on_unreadable), times)
     except (FileNotFoundError, NotADirectoryError):
         node = place.folder.stat(place.path)
     if node.role is not Role.FILE:
@@ -117,30 +118,31 @@ def _below(
     return _infos(place, [node], times)
 
 
-def _infos(place: Place, nodes: list[Node], times: Times) -> list[Info]:
-    folder = place.folder
-    unsure = _lacking_own_time(folder, nodes, times)
-    threads = min(folder.backend.traits.concurrency, len(unsure))
-    own = dict(zip(unsure, concurrently(folder.own_time, unsure, threads), strict=True))
-    infos = []
+def _infos(place: Place, nodes: Iterable[Node], times: Times) -> list[Info]:
+    """A node is dropped once it is described. Many that stay alive slow the garbage collector."""
+    folder, infos = place.folder, []
+    unsure: list[tuple[Node, Info]] = []
     for node in nodes:
-        name = folder.plain(node.path)
-        mtime = (own.get(node, node.mtime_ns) if own else node.mtime_ns) / 1e9
+        name, mtime = folder.plain(node.path), node.mtime_ns / 1e9
         if node.role is Role.FOLDER:
             infos.append(folder_info(name, mtime))
-        else:
-            infos.append({"name": name, "size": node.size, "type": "file", "mtime": mtime})
-            if not folder.is_exact(node.path):
-                infos[-1]["exact"] = False
+            continue
+        infos.append({"name": name, "size": node.size, "type": "file", "mtime": mtime})
+        if not folder.is_exact(node.path):
+            infos[-1]["exact"] = False
+        if _lacks_own_time(folder, node, times):
+            unsure.append((node, infos[-1]))
+    threads = min(folder.backend.traits.concurrency, len(unsure))
+    own_times = concurrently(folder.own_time, (node for node, _ in unsure), threads)
+    for (_, found), mtime_ns in zip(unsure, own_times, strict=True):
+        found["mtime"] = mtime_ns / 1e9
     return infos
 
 
-def _lacking_own_time(folder: ClassFolder, nodes: list[Node], times: Times) -> list[Node]:
-    if times is Times.STORED:
-        return []
+def _lacks_own_time(folder: ClassFolder, file: Node, times: Times) -> bool:
     if times is Times.OWN and not folder.backend.traits.advances_mtime:
-        return [node for node in nodes if node.role is Role.FILE]
-    return [node for node in nodes if not folder.shows_own_time(node)]
+        return True
+    return times is not Times.STORED and not folder.shows_own_time(file)
 
 
 def folder_info(name: str, mtime: float = 0.0) -> Info:
