@@ -154,9 +154,14 @@ def plan_as_cp(
         destination = f"{destination.rstrip('/')}/{top.path.rpartition('/')[2]}"
     if tree is other and f"{destination}/".startswith(f"{top.path}/".lstrip("/")):
         raise UsageError(f"{source} would be copied onto or into itself; choose another target")
-    inside = sorted(tree.walk(top.path)) if top.is_dir else []
-    names = [f"{destination.rstrip('/')}/{entry.rest}" for entry in inside]
-    return _jobs([top, *inside], [destination, *names], {top.path})
+    # All that the walk says of each file would take as much memory again as its job does.
+    folder = destination.rstrip("/")
+    inside = [
+        Job(entry.path, f"{folder}/{entry.rest}", entry.is_dir, entry.file_size, named=False)
+        for entry in (tree.walk(top.path) if top.is_dir else ())
+    ]
+    inside.sort()
+    return [Job(top.path, destination, top.is_dir, top.file_size), *inside]
 
 
 def means_contents(path: AnyPath) -> bool:
