@@ -44,7 +44,7 @@ def test_only_trust_reads_a_manifests_lines():
         called = {node.func for node in ast.walk(tree) if isinstance(node, ast.Call)}
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and (
-                node.attr in ("_history", "newest_lines")
+                node.attr in ("_history", "newest_lines", "lines_via")
                 or (node.attr == "lines" and node not in called and "manifest" in ast.dump(node))
             ):
                 readers.add(str(path.relative_to(ROOT)))

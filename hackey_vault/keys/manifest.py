@@ -238,6 +238,11 @@ class Manifest:
         """The history, newest first, decoded only as far back as it is read."""
         return map(Line.decode, reversed(bytes(self._history).splitlines()))
 
+    def lines_via(self, via: str) -> list[Line]:
+        """The lines that were made in one way, oldest first. Most others are not even decoded."""
+        stored = (each for each in bytes(self._history).splitlines() if f'"{via}"'.encode() in each)
+        return [line for line in map(Line.decode, stored) if line.via == via]
+
     def holds_history_of(self, other: "Manifest") -> bool:
         return bytes(self._history).startswith(other._history)
 

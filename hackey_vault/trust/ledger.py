@@ -121,6 +121,11 @@ class Ledger:
     def events(self) -> Iterator[events.Event]:
         return (event for line in self._manifest.lines for event in line.events)
 
+    @property
+    def watchers_lines(self) -> list[Line]:
+        """The changes that a watcher published, oldest first."""
+        return self._manifest.lines_via("watch")
+
     @cached_property
     def key_endings(self) -> list[KeyEnding]:
         """Each time that a key stopped being a member's, an admin's or the authority's."""

@@ -121,8 +121,8 @@ def warning(vault: Vault, policy: str | None = None) -> str | None:
 
 def _from_history(vault: Vault) -> str | None:
     """A watcher of the first release leaves no mark, and shows only in what it publishes."""
-    for line, *_ in reversed(Ledger.of(vault.manifest()).steps):
-        if line.via == "watch" and time.time() - line.time < _RECENT:
+    for line in reversed(Ledger.of(vault.manifest()).watchers_lines):
+        if time.time() - line.time < _RECENT:
             return (
                 f"a watcher ({line.by}) changed this vault on {_day(line.time)}; if it still "
                 f"runs, it {_UNDOES}; make the change in that policy"
