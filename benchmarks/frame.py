@@ -38,7 +38,8 @@ class Bench(NamedTuple):
                 os.sync()  # or one contender would wait for what another wrote
 
         rounds = self.rounds * (3 if brief else 1)
-        with warm_memory(min(2 * fills + GIB // 4, 6 * GIB)):
+        # A disk's cache takes memory a MiB at a time, and so can use only half of what is warm.
+        with warm_memory(min(4 * fills + GIB // 4, 6 * GIB)):
             if not HACKEY.release:
                 return race(contenders, rounds, settle)
             name, first = next(iter(contenders.items()))

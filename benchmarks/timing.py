@@ -100,11 +100,12 @@ def warm_memory(size: int) -> Iterator[None]:
     """Have this much free memory at hand that a virtual machine will not give back to its host.
 
     It gives back free stretches of 2 MiB, and whoever next needs one pays several times the usual
-    price, at random. So fill the memory once, and free all but one page in each MiB.
+    price, at random. So fill the memory once, and free all but one page of each stretch.
     """
-    with mmap.mmap(-1, size + MIB, mmap.MAP_SHARED | mmap.MAP_POPULATE) as memory:
-        for start in range(0, size, MIB):
-            memory.madvise(mmap.MADV_REMOVE, start + mmap.PAGESIZE, MIB - mmap.PAGESIZE)
+    stretch = 2 * MIB
+    with mmap.mmap(-1, size + stretch, mmap.MAP_SHARED | mmap.MAP_POPULATE) as memory:
+        for start in range(0, size, stretch):
+            memory.madvise(mmap.MADV_REMOVE, start + mmap.PAGESIZE, stretch - mmap.PAGESIZE)
         yield
 
 
