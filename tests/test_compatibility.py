@@ -100,5 +100,6 @@ def public_surface():
 
 
 def test_no_released_name_or_flag_has_gone():
-    released = (ROOT / "tests/frozen/surface.txt").read_text().splitlines()
+    lists = (ROOT / "tests/frozen").glob("surface*.txt")
+    released = [line for each in lists for line in each.read_text().splitlines()]
     assert len(released) > 100 and set(released) - set(public_surface()) == set()
