@@ -51,7 +51,7 @@ def hackey(*words, code=0, **options):
     result.out = result.stdout.decode(errors="replace").replace("\r\n", "\n")
     result.err = result.stderr.decode(errors="replace").replace("\r\n", "\n")
     assert "Traceback" not in result.err and "HACKEY_DEBUG" not in result.err, result.err
-    assert result.returncode == code, result.err
+    assert result.returncode == code, (result.returncode, result.out, result.err)
     return result
 
 
