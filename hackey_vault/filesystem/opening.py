@@ -114,7 +114,7 @@ def open_edit(
             base = open_base(place)
     if base and base.file:
         base.file.verify_end()  # its size is only a claim until then
-    terms = Terms(letter != "w" or seen == NOTHING, None, terms.durable, terms.mtime_ns)
+    terms = terms._replace(exclusive=letter != "w" or seen == NOTHING)
     edit = Edit(vault, place, base, permissions, terms, streams)
     if base and letter == "w":
         edit.truncate(0)

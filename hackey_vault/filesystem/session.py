@@ -245,13 +245,17 @@ class Session:
         self._require_open()
         if self._pid != os.getpid():  # both would seal blocks under one key and one nonce
             raise io.UnsupportedOperation(f"{self.path} was opened before a fork; open it again")
-        with self._lock:
-            try:
-                yield
-            except BaseException:
-                self.revert()
-                raise
+        with self._lock, self._or_revert():
+            yield
         self.is_changed, self._mtime_ns = True, None
+
+    @contextmanager
+    def _or_revert(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.revert()
+            raise
 
     def revert(self) -> None:
         """Drop all that is not committed."""
@@ -292,10 +296,9 @@ class Session:
         """For the commit. Unless a mode was set, the file keeps the one that it has by now."""
         known = replaced or self._base
         mode = known.status.mode if known else self._new_mode
-        terms = Terms(
+        terms = self._terms._replace(
             exclusive=not (replaced or self._overwrites),
             unchanged=replaced.file.source if replaced and replaced.file else None,
-            durable=self._terms.durable,
             mtime_ns=self._terms.mtime_ns if self._mtime_ns is None else self._mtime_ns,
         )
         return Attributes(Kind.FILE, mode if self._mode is None else self._mode), terms
@@ -305,12 +308,9 @@ class Session:
         with self._lock:
             if self._changes.stream:
                 self._changes.require_copy()
-                try:
+                with self._or_revert():
                     self._changes.end_stream()
                     self._changes.drop_stream()
-                except BaseException:
-                    self.revert()
-                    raise
 
     def _left_old_epoch(self) -> bool:
         """Stop a stream whose key someone who has since been removed could open."""

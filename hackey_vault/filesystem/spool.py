@@ -98,8 +98,7 @@ class Spool:
         if not self.base_size and end <= len(first := self._memory.get(0, b"")) and not self._parts:
             return bytes(first[offset:end])  # all of a small new file
         indexes = range(offset // BLOCK, (end - 1) // BLOCK + 1)
-        is_unchanged = not (self._memory or self._disk) or not any(map(self._holds, indexes))
-        if end <= self.base_size and is_unchanged:
+        if end <= self.base_size and not any(map(self._holds, indexes)):
             return self._read_base(offset, end - offset)
         return b"".join(
             self._slice(index, max(offset - index * BLOCK, 0), min(end - index * BLOCK, BLOCK))

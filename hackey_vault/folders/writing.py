@@ -71,9 +71,7 @@ class Staged(Secret):
         elif own_ns is None and (self.header.is_signed or self.stamp):  # these hold their time
             own_ns = time.time_ns()
         self.sealed_header = self.header.seal(self.path, attributes.dated(own_ns), self.stamp)
-        return Terms(
-            terms.exclusive, terms.unchanged, terms.durable, stored_ns, terms.was_just_seen
-        )
+        return terms._replace(mtime_ns=stored_ns)
 
     def _new_stamp(self, terms: Terms) -> Stamp:
         """Return the stamp that identifies this state of the file in a class that keeps versions.

@@ -182,6 +182,6 @@ def _ends_with_slash(path: Paths) -> bool:
 
 def _jobs(entries: Iterable[Found], targets: Iterable[str], named: set[str]) -> list[Job]:
     return [
-        Job(path := entry.path, target, entry.is_dir, entry.file_size, path in named)
+        Job(entry.path, target, entry.is_dir, entry.file_size, entry.path in named)
         for entry, target in zip(entries, targets, strict=True)
     ]

@@ -95,8 +95,7 @@ class Vault:
     @property
     def store(self) -> Backend:
         """The store itself, for work that does not go by the newest manifest."""
-        if self._pid != os.getpid():
-            self._connect()
+        self._connect()
         return self._backend
 
     @property

@@ -119,11 +119,8 @@ class OpenFile:
         if new_size > MAX_SIZE:
             raise refusal(errno.EFBIG)
         self.authors.add(handle)
-        try:
+        with self._noticing_loss():
             yield
-        except BaseException as error:
-            self._notice_loss(error)
-            raise
         self.node.size, self.node.mtime_ns, self._keeps_time = self.edit.size, time.time_ns(), False
 
     def set_attributes(self, mode: int | None, mtime_ns: int | None) -> None:
@@ -198,12 +195,9 @@ class OpenFile:
         try:
             yield
         except BaseException as error:
-            self._notice_loss(error)
+            if not self.is_dirty:
+                self.drop_changes(error)
             raise
-
-    def _notice_loss(self, error: BaseException) -> None:
-        if not self.is_dirty:
-            self.drop_changes(error)
 
     def drop_changes(self, error: BaseException) -> None:
         """Go back to the stored version. Handles that had nothing to lose work on."""
